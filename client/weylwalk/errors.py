@@ -1,0 +1,33 @@
+"""The exceptions that users see. Each message is one line that names the cause."""
+
+
+class WeylwalkError(Exception):
+    """The root of every error that weylwalk raises on purpose."""
+
+    exit_status = 1
+
+
+class InputError(WeylwalkError, ValueError):
+    """The request is wrong, or too large, and repeating it unchanged cannot help."""
+
+    exit_status = 2
+
+
+class ServiceError(WeylwalkError):
+    """The broker, the gateway or the embedded service cannot be reached or used."""
+
+
+class StoreError(WeylwalkError):
+    """Stored data is missing or damaged, or cannot be written."""
+
+
+class MissingError(StoreError):
+    """A store has no such key."""
+
+
+class JobError(WeylwalkError):
+    """A job failed or was cancelled."""
+
+
+class WeylwalkWarning(UserWarning):
+    """The request is valid, but may not be what was meant."""

@@ -1,0 +1,1 @@
+"""Files that people write and exchange: job files, state files and exports."""

@@ -1,0 +1,1 @@
+"""Walks, lattices, states and jobs: the vocabulary of both sides, free of I/O."""

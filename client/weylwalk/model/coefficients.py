@@ -1,0 +1,168 @@
+"""The exact coefficients of the Weyl propagator in 3+1, and the symmetries that fold their table.
+
+The propagator from the origin to (x, y, z) is (ζ*)^t Σ_ab c_ab B_ab, with c_ab = (s·i)^(K₁+K₂+K₃) R_ab
+and K = ((t + z)/2, (t − x)/2, (t − y)/2). The integers R_ab are the same for both chiralities s, and are
+always ordered 00, 01, 10, 11.
+"""
+
+import decimal
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from weylwalk.units import size_text, time_text
+
+MAX_TABLE_T = 2000
+MAX_SITE_T = 50_000
+KEYS = ("00", "01", "10", "11")
+_POWERS_OF_I = np.array([1, 1j, -1, -1j])
+
+
+def table_seconds(t: int) -> float:
+    """A rough cost of the whole table on one core: t⁴ operations for each of about t/14 primes."""
+    return 2.5e-12 * t**5 + 3e-7 * t**3 + 1e-3 * t
+
+
+def site_seconds(t: int) -> float:
+    """A rough cost of one site near the origin on one core."""
+    return 5e-11 * t**3
+
+
+def table_cost_text(t: int) -> str:
+    return f"the whole table would take about {time_text(table_seconds(t))} on one core and {size_text(64 * (t + 1) ** 3)}"
+
+
+def integer_text(value: int) -> str:
+    """Decimal digits of any length; `str` stops at 4300."""
+    return format(decimal.Decimal(value), "f")
+
+
+def parse_integer(text: str) -> int:
+    return int(decimal.Decimal(text))
+
+
+def in_cone(t: int, site: Sequence[int]) -> bool:
+    return all(abs(x) <= t and (x + t) % 2 == 0 for x in site)
+
+
+def counts(t: int, site: Sequence[Any]) -> tuple[Any, Any, Any]:
+    x, y, z = site
+    return (t + z) // 2, (t - x) // 2, (t - y) // 2
+
+
+def entries(r: Any) -> list[Any]:
+    """Σ R_ab B_ab, row by row."""
+    return [r[0] + r[1], r[3] - r[2], r[1] - r[0], r[2] + r[3]]
+
+
+def fold(t: int, k: Any) -> Any:
+    """The count in the computed octant that mirrors `k`."""
+    return np.minimum(k, t - k)
+
+
+def unfold(plane: np.ndarray, t: int, k1: int, k2: np.ndarray, k3: np.ndarray, *, summed: bool) -> np.ndarray:
+    """The values (4, K₂, K₃) at true counts, given `plane` at the folded ones.
+
+    K₁ → t − K₁ flips the bit a, K₂ → t − K₂ flips b, and each of the three reflections multiplies by
+    −1 to the sum of the other two counts. The values are R_ab, or their `entries` if `summed`.
+    """
+    k2, k3 = k2[:, None], k3[None, :]
+    flip2, flip3 = 2 * k2 > t, 2 * k3 > t
+    exponent = flip2 * (k1 + fold(t, k3)) + flip3 * (k1 + k2)
+    if 2 * k1 > t:
+        plane = plane[::-1] if summed else plane[[2, 3, 0, 1]]
+        exponent = exponent + fold(t, k2) + fold(t, k3)
+    if summed:
+        exponent = exponent + np.array([0, 1, 1, 0])[:, None, None] * flip2
+    else:
+        plane = np.where(flip2, plane[[1, 0, 3, 2]], plane)
+    return plane * (1 - 2 * (exponent & 1)).astype(np.int8)
+
+
+def scale_exponent(t: int) -> int:
+    """The e for which (ζ*)^t · 2^e is a unit, or a unit times 1 − s·i."""
+    return 2 * t - t // 2
+
+
+def phase(t: int, sign: int, total: Any) -> Any:
+    """(ζ*)^t · 2^e · (s·i)^total. Its parts are 0 or ±1, so multiplying a real number by it is exact."""
+    return _POWERS_OF_I[sign * (total - t // 2) % 4] * (1 - sign * 1j * (t % 2))
+
+
+@dataclass(frozen=True, repr=False)
+class Amplitude:
+    """The exact propagator from the origin to `at` after `t` steps. `r` holds the integers R_ab."""
+
+    t: int
+    at: tuple[int, ...]
+    chirality: str
+    r: tuple[int, ...]
+
+    @property
+    def _sign(self) -> int:
+        return 1 if self.chirality == "+" else -1
+
+    @property
+    def c(self) -> dict[str, tuple[int, int]]:
+        """The Gaussian integers c_ab, as (real, imaginary)."""
+        unit = _POWERS_OF_I[self._sign * sum(counts(self.t, self.at)) % 4]
+        return {key: (int(unit.real) * r, int(unit.imag) * r) for key, r in zip(KEYS, self.r, strict=True)}
+
+    @property
+    def propagator(self) -> np.ndarray:
+        """The 2 × 2 matrix, correctly rounded. Far outside the light cone it underflows to 0."""
+        values = np.array([m / 2 ** scale_exponent(self.t) for m in entries(self.r)]).reshape(2, 2)
+        return values * phase(self.t, self._sign, sum(counts(self.t, self.at))) + 0.0
+
+    @property
+    def log10_abs(self) -> np.ndarray:
+        """log10 of the magnitude of each entry; −inf only where it is exactly 0."""
+        return np.array([self._log10(m * m) for m in entries(self.r)]).reshape(2, 2)
+
+    @property
+    def log10_magnitude(self) -> float:
+        """log10 of the Frobenius norm of the propagator."""
+        return self._log10(sum(m * m for m in entries(self.r)))
+
+    def _log10(self, square: int) -> float:
+        if not square:
+            return -math.inf
+        shift = max(0, square.bit_length() - 64)
+        return (math.log2(square >> shift) + (shift - 3 * self.t)) * math.log10(2) / 2
+
+    def to_json(self) -> dict[str, Any]:
+        def finite(value: float) -> float | None:
+            return value if math.isfinite(value) else None
+
+        return {
+            "t": self.t,
+            "chirality": self.chirality,
+            "at": list(self.at),
+            "K": list(counts(self.t, self.at)) if in_cone(self.t, self.at) else None,
+            "c": {key: [integer_text(part) for part in value] for key, value in self.c.items()},
+            "propagator": [[[z.real, z.imag] for z in row] for row in self.propagator.tolist()],
+            "log10_abs": [[finite(value) for value in row] for row in self.log10_abs.tolist()],
+            "log10_magnitude": finite(self.log10_magnitude),
+        }
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> Self:
+        """The inverse of `to_json`."""
+        unit = _POWERS_OF_I[int(data["chirality"] + "1") * sum(counts(data["t"], data["at"])) % 4]
+        parts = [[parse_integer(text) for text in data["c"][key]] for key in KEYS]
+        r = tuple(re * int(unit.real) + im * int(unit.imag) for re, im in parts)
+        return cls(data["t"], tuple(data["at"]), data["chirality"], r)
+
+    def __repr__(self) -> str:
+        return f"<Amplitude t={self.t} at={self.at} chirality {self.chirality}: |ψ| = 10^{self.log10_magnitude:.6g}>"
+
+
+def from_limbs(limbs: np.ndarray) -> np.ndarray:
+    """Python integers from a last axis of 16-bit limbs: little-endian, two's complement."""
+    raw, step = limbs.astype("<u2").tobytes(), 2 * limbs.shape[-1]
+    values = np.empty(len(raw) // step, object)
+    values[:] = [int.from_bytes(raw[i : i + step], "little", signed=True) for i in range(0, len(raw), step)]
+    return values.reshape(limbs.shape[:-1])

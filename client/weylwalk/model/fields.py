@@ -1,0 +1,160 @@
+"""Field types, and the base class that turns validation failures into one clear line."""
+
+import cmath
+import difflib
+import numbers
+import re
+import reprlib
+from collections.abc import Callable, Iterable, Mapping
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainSerializer,
+    PlainValidator,
+    ValidationError,
+    model_validator,
+)
+
+from weylwalk.errors import InputError
+
+AXES = "xyz"
+MAX_COORDINATE = 10**15
+_WORD_KEYS = {"kind", "method", "device", "precision", "coin", "shift", "axis"}
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
+        raise ValueError(f"must be a number, found {reprlib.repr(value)}")
+    if not abs(value) < 1e300:  # type: ignore[operator]
+        raise ValueError(f"must be a finite number, found {reprlib.repr(value)}")
+    return value
+
+
+def _whole(value: Any) -> int:
+    if _number(value) != int(value):
+        raise ValueError(f"must be a whole number, found {value}")
+    if abs(value) > MAX_COORDINATE:
+        raise ValueError(f"must not exceed {MAX_COORDINATE:.0e} in size, found {value:.3g}")
+    return int(value)
+
+
+def _complex(value: Any) -> complex:
+    problem = ValueError(f'must be a finite number such as 0.5 or "0.6-0.8i", found {reprlib.repr(value)}')
+    if isinstance(value, str):
+        value = re.sub(r"i(\)?)$", r"j\1", value.replace("−", "-").replace(" ", "").lower())
+    elif isinstance(value, bool | np.bool_):
+        raise problem
+    try:
+        number = complex(value)
+    except (TypeError, ValueError, OverflowError):
+        raise problem from None
+    if not cmath.isfinite(number):
+        raise problem
+    return number
+
+
+def _listed(value: Any) -> Any:
+    """A lone number stands for a list of one, as in a one-dimensional job."""
+    return [value] if isinstance(value, numbers.Real) else value
+
+
+def _sign(value: Any) -> Any:
+    return value.strip().replace("−", "-") if isinstance(value, str) else value
+
+
+Whole = Annotated[int, BeforeValidator(_whole)]
+Real = Annotated[float, BeforeValidator(_number)]
+Complex = Annotated[complex, PlainValidator(_complex), PlainSerializer(lambda z: repr(z).strip("()"))]
+Site = Annotated[tuple[Whole, ...], BeforeValidator(_listed)]
+Vector = Annotated[tuple[Real, ...], BeforeValidator(_listed)]
+Matrix = tuple[tuple[Complex, ...], ...]
+AS_SIGN = BeforeValidator(_sign)
+
+
+def suggestion(word: str, valid: Iterable[str]) -> str:
+    choices = list(valid)
+    close = difflib.get_close_matches(word, choices, n=1, cutoff=0.5)
+    return f"did you mean {close[0]!r}?" if close else f"the choices are {', '.join(choices)}"
+
+
+def fold_keys(table: Mapping[Any, Any]) -> dict[str, Any]:
+    """The table with its names in lower case, and arrays as lists."""
+    folded: dict[str, Any] = {}
+    for name, value in table.items():
+        key = str(name).strip().lower()
+        if key in folded:
+            raise InputError(f"the key {key!r} is given twice")
+        if key in _WORD_KEYS and isinstance(value, str):
+            value = value.strip().lower()
+        folded[key] = value.tolist() if isinstance(value, np.ndarray) else value
+    return folded
+
+
+class Frozen(BaseModel):
+    """An immutable table of a job, validated once."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        if not isinstance(table, Mapping):
+            return table
+        folded = fold_keys(table)
+        for key in folded:
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key {key!r}; {suggestion(key, cls.model_fields)}")
+        return folded
+
+    @classmethod
+    def parse(cls, table: Any) -> Self:
+        try:
+            return cls.model_validate(table)
+        except ValidationError as error:
+            raise InputError(_first_problem(error)) from None
+
+    def plain(self) -> dict[str, Any]:
+        """The table as JSON data, which `parse` reads back exactly."""
+        return self.model_dump(mode="json", exclude_none=True)
+
+
+def _first_problem(error: ValidationError) -> str:
+    problem = error.errors()[0]
+    where = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in problem["loc"]).lstrip(".")
+    if problem["type"] == "missing":
+        return f"{where} is missing"
+    if problem["type"] == "value_error":
+        text = str(problem["ctx"]["error"])
+    else:
+        rule = re.sub(r"^(Input|Tuple|String) should", "must", problem["msg"])
+        rule = re.sub(r"a valid dictionary.*", "a table", rule.replace("a valid tuple", "a list"))
+        text = f"{rule}, found {reprlib.repr(problem['input'])}"
+    return f"{where}: {text}" if where else text
+
+
+def by_kind(kinds: Mapping[str, type[Frozen]], default: str | None = None) -> Callable[[Any], Any]:
+    """A validator that picks a table's class by its `kind` key."""
+
+    def pick(table: Any) -> Any:
+        if isinstance(table, tuple(kinds.values())):
+            return table
+        if not isinstance(table, Mapping):
+            raise ValueError(f"must be a table, found {reprlib.repr(table)}")
+        kind = fold_keys(table).get("kind", default)
+        offered = [name for name in kinds if name != "upload"]
+        if kind is None:
+            raise ValueError(f"kind is missing; the choices are {', '.join(offered)}")
+        if not isinstance(kind, str) or kind not in kinds:
+            raise ValueError(f"unknown kind {kind!r}; {suggestion(str(kind), offered)}")
+        return kinds[kind].model_validate(table)
+
+    return pick
+
+
+def require_length(name: str, values: tuple[Any, ...] | None, length: int, meaning: str) -> None:
+    if values is not None and len(values) != length:
+        raise InputError(f"{name} needs {length} entries, one per {meaning}, found {len(values)}")

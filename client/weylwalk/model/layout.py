@@ -1,0 +1,91 @@
+"""Which sites an evolution can occupy at each time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from weylwalk.errors import InputError
+from weylwalk.model.initial import Point, Upload, Wave
+from weylwalk.model.job import Evolution
+from weylwalk.model.lattice import Grid, hull
+from weylwalk.model.packets import Packet, lattice_spacing, torus_bounds
+
+Parity = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Family:
+    """Sublattices that the walk mixes with each other, and their extent, at t = 0.
+
+    Different families never meet, so each evolves by itself. A Weyl family is one sublattice, and a
+    Dirac family is two.
+    """
+
+    parities: tuple[Parity, ...]
+    bounds: tuple[tuple[int, int], ...]
+
+
+class Layout:
+    def __init__(self, spec: Evolution) -> None:
+        self.spec = spec
+        self.spacing = lattice_spacing(spec.walk.axes, spec.period)
+        hops = spec.walk.stencil.hops
+        self._drift = hops[0].tolist()
+        self.growth = list(zip(np.maximum(hops, 0).max(0).tolist(), np.maximum(-hops, 0).max(0).tolist(), strict=True))
+        """Per axis, how far amplitude can move in a step: downwards and upwards."""
+        group = {(0,) * spec.walk.axes}
+        for hop in hops:
+            group |= {self.parity(np.add(member, hop - hops[0])) for member in group}
+        members: dict[tuple[Parity, ...], list[Grid]] = {}
+        for grid in self._initial_grids():
+            coset = tuple(sorted(self.parity(np.add(grid.origin, member)) for member in group))
+            members.setdefault(coset, []).append(grid)
+        self.families = [
+            Family(coset, torus_bounds(spec.period) if spec.period else hull(grids))
+            for coset, grids in sorted(members.items())
+        ]
+
+    def parity(self, site: np.ndarray) -> Parity:
+        return tuple((site % self.spacing).tolist())
+
+    def _initial_grids(self) -> list[Grid]:
+        initial = self.spec.initial
+        if isinstance(initial, Point):
+            return [Grid(self.spec.start or (), self.spacing, (1,) * len(self.spacing))]
+        if isinstance(initial, Wave):
+            return Packet(initial, self.spec.walk, self.spec.period).grids
+        if not isinstance(initial, Upload):
+            raise InputError("workers do not open files: submit the job through the client, which uploads them")
+        grids = []
+        for grid in initial.grids:
+            # A block of spacing 1, from a torus with an odd period, holds sites of both parities.
+            for shift in np.ndindex(*(3 - s for s in grid.spacing)):
+                grids.append(Grid.within(np.add(grid.origin, shift).tolist(), self.spacing, grid.bounds))
+        return [grid for grid in grids if grid.size]
+
+    def bounds(self, family: Family, t: int) -> tuple[tuple[int, int], ...]:
+        if self.spec.period:
+            return family.bounds
+        walls = self.spec.absorber.bounds(3) if self.spec.absorber else (None,) * 3
+        bounds = []
+        for (lo, hi), (down, up), wall in zip(family.bounds, self.growth, walls, strict=False):
+            first, last = lo - down * t, hi + up * t
+            if wall:
+                # One hop beyond the box is computed, so that what leaves it is counted.
+                first, last = max(first, min(lo, wall[0]) - down), min(last, max(hi, wall[1]) + up)
+            bounds.append((first, last))
+        return tuple(bounds)
+
+    def parities(self, family: Family, t: int) -> list[Parity]:
+        return [self.parity(np.add(parity, np.multiply(self._drift, t % 2))) for parity in family.parities]
+
+    def grids(self, family: Family, t: int) -> list[Grid]:
+        """One grid per member of the family. Some may be empty at first."""
+        bounds = self.bounds(family, t)
+        return [Grid.within(parity, self.spacing, bounds) for parity in self.parities(family, t)]
+
+    def state_bytes(self, t: int, *, stored: bool = False) -> int:
+        """The size of the state at `t`, or of the window of it that is stored."""
+        window = self.spec.window if stored else None
+        sites = sum(grid.crop(window).size for family in self.families for grid in self.grids(family, t))
+        return sites * self.spec.walk.components * self.spec.dtype.itemsize

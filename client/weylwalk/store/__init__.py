@@ -1,0 +1,1 @@
+"""The stored formats, and the places where they are kept."""

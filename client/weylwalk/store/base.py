@@ -1,0 +1,68 @@
+"""A store maps keys such as `jobs/<id>/e1/...` to bytes, in a directory, in S3 or behind the gateway."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from weylwalk.errors import InputError, MissingError
+
+_KEY = re.compile(r"\w[\w.-]{0,127}(/\w[\w.-]{0,127}){0,7}", re.ASCII)
+
+Put = Callable[..., None]
+"""put(key, *parts) stores the concatenation of the parts."""
+
+
+def check_key(key: str) -> str:
+    """No part of a key can be empty or start with a dot, so no key leads outside a store."""
+    if not _KEY.fullmatch(key):
+        raise InputError(f"{key[:200]!r} is not a valid path inside the store")
+    return key
+
+
+class Store(ABC):
+    location: str
+
+    @abstractmethod
+    def get(self, key: str) -> bytes:
+        """The bytes, or `MissingError`."""
+
+    @abstractmethod
+    def put(self, key: str, *parts: bytes) -> None:
+        """Store the bytes durably. Readers see all of them or none."""
+
+    @abstractmethod
+    def remove(self, prefix: str) -> None:
+        """Delete everything below `prefix`, if there is anything."""
+
+    def names(self, prefix: str) -> list[str]:
+        """What lies directly below `prefix`."""
+        raise NotImplementedError(f"{self.location} cannot be listed")
+
+    def exists(self, key: str) -> bool:
+        try:
+            self.get(key)
+        except MissingError:
+            return False
+        return True
+
+    def free_bytes(self) -> int | None:
+        """Free space, where the store has a limit that can be known."""
+        return None
+
+    @contextmanager
+    def publish(self, prefix: str) -> Iterator[Put]:
+        """Write a group of keys. The group counts as present once its manifest, put last, is."""
+        yield lambda key, *parts: self.put(f"{prefix}/{key}", *parts)
+
+
+def open_store(location: str) -> Store:
+    if location.startswith("s3://"):
+        from weylwalk.store.s3 import S3Store
+
+        return S3Store(location)
+    if "://" in location:
+        raise InputError(f"the store must be a directory or an s3:// URL, found {location.split('://')[0]}://")
+    from weylwalk.store.local import LocalStore
+
+    return LocalStore(location)

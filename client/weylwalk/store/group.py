@@ -1,0 +1,194 @@
+"""Immutable Zarr v3 groups with a manifest.
+
+Zarr reads a missing chunk as its fill value, never calls fsync, and takes a second to import, so the few
+files of an uncompressed group are written and read here. The tests open them with Zarr and xarray.
+"""
+
+import json
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import google_crc32c
+import numpy as np
+
+from weylwalk.errors import MissingError, StoreError
+from weylwalk.model.lattice import Cells, tiles
+from weylwalk.store.base import Store
+
+MANIFEST = "manifest.json"
+FORMAT_VERSION = 1
+_WRITERS = 4
+
+
+def crc(data: bytes) -> int:
+    return int(google_crc32c.value(data))
+
+
+def seal(payload: bytes) -> tuple[bytes, bytes]:
+    """The payload and its trailer, as Zarr's crc32c codec lays them out."""
+    return payload, crc(payload).to_bytes(4, "little")
+
+
+def unseal(data: bytes) -> bytes | None:
+    payload = data[:-4]
+    return payload if len(data) >= 4 and seal(payload)[1] == data[-4:] else None
+
+
+def require_version(found: Any, what: str) -> None:
+    if found != FORMAT_VERSION:
+        raise StoreError(
+            f"{what} has format version {found}, and this weylwalk reads version {FORMAT_VERSION}: upgrade it"
+        )
+
+
+@dataclass(frozen=True)
+class Array:
+    """An array to be stored, which is read one chunk at a time."""
+
+    dimensions: tuple[str, ...]
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[Cells], np.ndarray]
+    last_axis_slowest: bool = False
+
+    @classmethod
+    def of(cls, values: np.ndarray, *dimensions: str) -> "Array":
+        rows = max(1, min(len(values), 2**22 * len(values) // max(1, values.nbytes)))
+        return cls(dimensions, values.shape, (rows, *values.shape[1:]), values.dtype, values.__getitem__)
+
+    def metadata(self) -> dict[str, Any]:
+        # NaN, so that a reader who ignores the manifest still cannot take a lost chunk for zeros.
+        fill = {"c": ["NaN", "NaN"], "f": "NaN"}.get(self.dtype.kind, 0)
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": self.shape,
+            "data_type": self.dtype.name,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self.chunks}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "fill_value": fill,
+            "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}],
+            "dimension_names": self.dimensions,
+            "attributes": {},
+        }
+
+    def payloads(self) -> Iterator[tuple[str, bytes]]:
+        order = -1 if self.last_axis_slowest else 1
+        for ordered in tiles(self.shape[::order], self.chunks[::order]):
+            cells = ordered[::order]
+            values = self.read(cells)
+            if values.shape != self.chunks:
+                padded = np.zeros(self.chunks, self.dtype)
+                padded[tuple(map(slice, values.shape))] = values
+                values = padded
+            index = (c.start // n for c, n in zip(cells, self.chunks, strict=True))
+            yield _chunk_name(index), np.ascontiguousarray(values, self.dtype.newbyteorder("<")).tobytes()
+
+
+def _chunk_name(index: Any) -> str:
+    return ".".join(["c", *map(str, index)])
+
+
+def write_group(
+    store: Store, prefix: str, arrays: Mapping[str, Array], attributes: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Publish a group, and return its size and the checksum of its manifest."""
+    files: dict[str, tuple[int, int]] = {}
+    metadata = {name: array.metadata() for name, array in arrays.items()}
+    root = {
+        "zarr_format": 3,
+        "node_type": "group",
+        "attributes": {**attributes, "format_version": FORMAT_VERSION},
+        "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": metadata},
+    }
+    with store.publish(prefix) as put, ThreadPoolExecutor(_WRITERS) as pool:
+        pending: deque[Future[None]] = deque()
+
+        def send(key: str, *parts: bytes) -> None:
+            checksum = int.from_bytes(parts[1], "little") if len(parts) > 1 else crc(parts[0])
+            files[key] = (sum(map(len, parts)), checksum)
+            pending.append(pool.submit(put, key, *parts))
+            if len(pending) > _WRITERS:
+                pending.popleft().result()
+
+        send("zarr.json", json.dumps(root).encode())
+        for name, array in arrays.items():
+            send(f"{name}/zarr.json", json.dumps(metadata[name]).encode())
+            for chunk, payload in array.payloads():
+                send(f"{name}/{chunk}", *seal(payload))
+        for write in pending:
+            write.result()
+        manifest = json.dumps({"format_version": FORMAT_VERSION, "files": files}).encode()
+        put(MANIFEST, manifest)
+    return {"checksum": crc(manifest), "bytes": sum(size for size, _ in files.values())}
+
+
+class Group:
+    """A stored group. Every file is checked against the manifest when it is read."""
+
+    def __init__(self, store: Store, prefix: str, checksum: int | None = None) -> None:
+        self.store, self.prefix = store, prefix
+        self.manifest = self._get(MANIFEST)
+        if checksum is not None and crc(self.manifest) != checksum:
+            raise self._damaged(MANIFEST)
+        try:
+            manifest = json.loads(self.manifest)
+            require_version(manifest["format_version"], f"{store.location}/{prefix}")
+            self.files: dict[str, list[int]] = manifest["files"]
+        except (ValueError, KeyError, TypeError):
+            raise self._damaged(MANIFEST) from None
+        root = json.loads(self.payload("zarr.json", self._get("zarr.json")))
+        self.attributes: dict[str, Any] = root["attributes"]
+        self._arrays: dict[str, Any] = root["consolidated_metadata"]["metadata"]
+
+    def _get(self, key: str) -> bytes:
+        try:
+            return self.store.get(f"{self.prefix}/{key}")
+        except MissingError as error:
+            raise MissingError(f"stored data is incomplete: {error}") from None
+
+    def _damaged(self, key: str) -> StoreError:
+        return StoreError(f"{self.store.location}/{self.prefix}/{key} is damaged: its size or checksum is wrong")
+
+    def payload(self, key: str, data: bytes) -> bytes:
+        """The content of the file `key`, if `data` is that file."""
+        chunk = not key.endswith("zarr.json")
+        payload = data[:-4] if chunk else data
+        checksum = crc(payload)
+        if self.files.get(key) != [len(data), checksum] or (chunk and data[-4:] != checksum.to_bytes(4, "little")):
+            raise self._damaged(key)
+        return payload
+
+    def file(self, key: str) -> bytes:
+        data = self._get(key)
+        self.payload(key, data)
+        return data
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._arrays
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(self._arrays[name]["shape"])
+
+    def read(self, name: str, cells: Cells = ()) -> np.ndarray:
+        """Part of an array, from just the chunks that hold it. Axes left out of `cells` are read whole."""
+        metadata, shape = self._arrays[name], self.shape(name)
+        chunks = metadata["chunk_grid"]["configuration"]["chunk_shape"]
+        spans = [range(*c.indices(n)) for c, n in zip((*cells, *[slice(None)] * len(shape)), shape, strict=False)]
+        result = np.empty([len(span) for span in spans], metadata["data_type"])
+        indices = [range(s.start // n, -(-s.stop // n)) if s else () for s, n in zip(spans, chunks, strict=True)]
+        for index in product(*indices):
+            key = f"{name}/{_chunk_name(index)}"
+            chunk = np.frombuffer(self.payload(key, self._get(key)), result.dtype.newbyteorder("<"))
+            source, target = [], []
+            for i, span, n in zip(index, spans, chunks, strict=True):
+                lo, hi = max(span.start, i * n), min(span.stop, (i + 1) * n)
+                source.append(slice(lo - i * n, hi - i * n))
+                target.append(slice(lo - span.start, hi - span.start))
+            result[tuple(target)] = chunk.reshape(chunks)[tuple(source)]
+        return result

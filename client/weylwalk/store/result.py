@@ -1,0 +1,197 @@
+"""Results: the record of a job, and what it stored."""
+
+import json
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from weylwalk.errors import InputError, JobError, StoreError
+from weylwalk.model.coefficients import Amplitude
+from weylwalk.model.state import State
+from weylwalk.model.sweep import as_data, combinations
+from weylwalk.store.base import Store
+from weylwalk.store.group import FORMAT_VERSION, Group, crc, require_version
+from weylwalk.store.local import LocalStore
+from weylwalk.store.series import Series, read_series
+from weylwalk.store.snapshot import read_state
+from weylwalk.store.table import Table, read_amplitudes
+
+if TYPE_CHECKING:
+    import xarray
+
+RECORD = "result.json"
+BATCH_RECORD = "batch.json"
+
+Record = dict[str, Any]
+
+
+def item_name(kind: str, t: int) -> str:
+    """Where an item lies in a fetched result. In the service's store, the lease's epoch comes first."""
+    folder = {"snapshot": "snapshots", "series": "series", "checkpoint": "checkpoints"}.get(kind)
+    return f"{folder}/t{t:06d}.zarr" if folder else f"{kind}.zarr"
+
+
+def _digest(record: Record) -> int:
+    return crc(json.dumps({k: v for k, v in record.items() if k != "checksum"}, sort_keys=True).encode())
+
+
+def encode_record(record: Record) -> bytes:
+    record = {"format_version": FORMAT_VERSION, **record}
+    return json.dumps({**record, "checksum": _digest(record)}, indent=1).encode()
+
+
+def load_record(path: Path) -> Record:
+    try:
+        record = json.loads(path.read_bytes())
+        require_version(record["format_version"], str(path))
+        if record.pop("checksum") != _digest(record):
+            raise ValueError
+    except (ValueError, KeyError, TypeError):
+        raise StoreError(f"{path} is damaged: it does not match its checksum") from None
+    return record
+
+
+class Result:
+    """What one job produced. Amplitudes are read when they are used, not when it is opened.
+
+    `record` holds the job's keys, the package version, the method, the device, timings and norms.
+    """
+
+    def __init__(self, record: Record, store: Store | None, prefix: str = "") -> None:
+        self.record, self._store, self._prefix = record, store, prefix
+
+    def _items(self, kind: str) -> list[Record]:
+        return sorted((item for item in self.record["items"] if item["kind"] == kind), key=lambda item: item["t"])
+
+    def _group(self, item: Record) -> Group:
+        if self._store is None:
+            raise InputError("this result is held in memory and has no stored files")
+        return Group(self._store, self._prefix + item["path"], item["checksum"])
+
+    def _only(self, kind: str) -> Group:
+        if not (items := self._items(kind)):
+            raise InputError(f"this result, of a {self.record['state']} {self.record['kind']} job, has no {kind}")
+        return self._group(items[0])
+
+    @property
+    def times(self) -> list[int]:
+        """The times of the snapshots."""
+        return [item["t"] for item in self._items("snapshot")]
+
+    @property
+    def method(self) -> str | None:
+        return self.record.get("method")
+
+    @property
+    def device(self) -> str | None:
+        return self.record.get("device")
+
+    def _time(self, t: int | None) -> int:
+        times = self.times
+        if not times:
+            raise InputError(f"this result, of a {self.record['state']} {self.record['kind']} job, has no snapshots")
+        if t is not None and t not in times:
+            shown = times if len(times) <= 12 else [*times[:6], "...", *times[-3:]]
+            raise InputError(f"there is no snapshot at t = {t}; the times are {', '.join(map(str, shown))}")
+        return times[-1] if t is None else t
+
+    def snapshot(self, t: int | None = None) -> State:
+        """The state at `t`; the last one by default."""
+        t = self._time(t)
+        return read_state(self._group(next(item for item in self._items("snapshot") if item["t"] == t)))
+
+    def _series(self) -> Series:
+        return read_series([self._group(item) for item in self._items("series")])
+
+    def observe(self, t: int | None = None, *, snapshots: bool = False) -> "xarray.Dataset":
+        """Observables against time.
+
+        They are the series that the worker recorded, if there is one. Otherwise, or with `snapshots`, or
+        for the single time `t`, they are computed from the snapshots.
+        """
+        from weylwalk.analysis.labelled import result_dataset
+
+        series = self._series() if t is None and not snapshots else {}
+        times = [self._time(t)] if t is not None or not (series or self.times) else self.times
+        return result_dataset(series, map(self.snapshot, times))
+
+    def table(self) -> Table:
+        return Table(self._only("table"))
+
+    def amplitudes(self) -> list[Amplitude]:
+        return read_amplitudes(self._only("amplitudes"))
+
+    def verify(self) -> None:
+        """Read every stored byte, and raise `StoreError` if one is missing or wrong."""
+        for item in self.record["items"]:
+            group = self._group(item)
+            for key in group.files:
+                group.file(key)
+
+    def __repr__(self) -> str:
+        record, times = self.record, self.times
+        what = record["job"]["walk"]["kind"] + " walk" if "walk" in record["job"] else record["kind"]
+        held = f", snapshots at {times}" if 0 < len(times) <= 6 else f", {len(times)} snapshots" if times else ""
+        how = f" by {self.method} on {self.device}" if self.method else ""
+        return f"<Result {record['id']} {record['state']}: {what} to t={record['job']['t']}{how}{held}>"
+
+
+class BatchResult:
+    """The results of a sweep: `batch[0]`, or by parameters, `batch[{"walk.mass": 0.1}]`."""
+
+    def __init__(self, record: Record, member: Callable[[int], Result]) -> None:
+        self.record, self._member = record, member
+        self.axes: dict[str, list[Any]] = dict(record["axes"])
+        self.parameters = combinations(self.axes)
+
+    def __len__(self) -> int:
+        return len(self.parameters)
+
+    def __iter__(self) -> Iterator[Result]:
+        return map(self._member, range(len(self)))
+
+    def __getitem__(self, which: int | Mapping[str, Any]) -> Result:
+        if not isinstance(which, Mapping):
+            return self._member(range(len(self))[which])
+        wanted = as_data(which)
+        found = [i for i, own in enumerate(self.parameters) if all(own.get(k) == v for k, v in wanted.items())]
+        if len(found) != 1:
+            raise InputError(f"{len(found)} jobs match {wanted}; the parameters are {', '.join(self.axes)}")
+        return self._member(found[0])
+
+    def observe(self, t: int | None = None, *, snapshots: bool = False) -> "xarray.Dataset":
+        """`Result.observe` with one more dimension per parameter. Jobs that stored nothing give NaN."""
+        from weylwalk.analysis.labelled import batch_dataset
+
+        datasets = [r.observe(t, snapshots=snapshots) if r.record["items"] else None for r in self]
+        if all(dataset is None for dataset in datasets):
+            raise JobError("no job of this batch has stored anything")
+        return batch_dataset(self.axes, datasets)
+
+    def __repr__(self) -> str:
+        axes = " × ".join(f"{name} ({len(values)})" for name, values in self.axes.items())
+        return f"<BatchResult {self.record['id']}: {len(self)} jobs over {axes}>"
+
+
+def member_name(index: int) -> str:
+    return f"jobs/{index:04d}"
+
+
+def open_job_result(directory: Path) -> Result:
+    if not (directory / RECORD).is_file():
+        problem = f"it has no {RECORD}" if directory.is_dir() else "there is no such directory"
+        raise InputError(f"{directory} is not a result: {problem}")
+    return Result(load_record(directory / RECORD), LocalStore(directory))
+
+
+def open_result(directory: str | os.PathLike[str]) -> Any:
+    """Open a fetched directory, with no service: a `Result`, or a `BatchResult` for a sweep."""
+    path = Path(directory).resolve()
+    if (path / BATCH_RECORD).is_file():
+        return BatchResult(load_record(path / BATCH_RECORD), lambda i: open_job_result(path / member_name(i)))
+    return open_job_result(path)
+
+
+def public_items(items: Sequence[Record]) -> list[Record]:
+    return sorted((item for item in items if item["kind"] != "checkpoint"), key=lambda i: (i["kind"], i["t"]))

@@ -1,0 +1,58 @@
+"""A store in S3. Credentials, region and endpoint come from the usual AWS_* variables."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+from weylwalk.errors import InputError, MissingError, StoreError
+from weylwalk.store.base import Store, check_key
+
+
+class S3Store(Store):
+    def __init__(self, url: str) -> None:
+        try:
+            import obstore.store
+        except ImportError:
+            raise InputError("an s3:// store needs the package's `s3` extra, which installs obstore") from None
+        self.location = url.rstrip("/")
+        with self._explained(""):
+            retry = {"max_retries": 6, "retry_timeout": timedelta(seconds=60)}
+            self._bucket = obstore.store.S3Store.from_url(self.location, retry_config=retry)  # type: ignore[arg-type]
+
+    @contextmanager
+    def _explained(self, key: str) -> Iterator[None]:
+        from obstore.exceptions import BaseError
+
+        try:
+            yield
+        except FileNotFoundError:
+            raise MissingError(f"{self.location}/{key} is missing") from None
+        except (BaseError, OSError) as error:
+            raise StoreError(f"cannot use {self.location}/{key}: {str(error).splitlines()[0][:300]}") from None
+
+    def get(self, key: str) -> bytes:
+        with self._explained(key):
+            return bytes(self._bucket.get(check_key(key)).bytes())
+
+    def exists(self, key: str) -> bool:
+        try:
+            with self._explained(key):
+                self._bucket.head(check_key(key))
+        except MissingError:
+            return False
+        return True
+
+    def put(self, key: str, *parts: bytes) -> None:
+        with self._explained(key):
+            self._bucket.put(check_key(key), b"".join(parts), use_multipart=False)
+
+    def remove(self, prefix: str) -> None:
+        with self._explained(prefix):
+            for page in self._bucket.list(check_key(prefix), chunk_size=1000):
+                self._bucket.delete([item["path"] for item in page])
+
+    def names(self, prefix: str) -> list[str]:
+        with self._explained(prefix):
+            listing = self._bucket.list_with_delimiter(check_key(prefix))
+        paths = [*listing["common_prefixes"], *(item["path"] for item in listing["objects"])]
+        return sorted(path.rsplit("/", 1)[-1] for path in paths)
