@@ -2,7 +2,7 @@
 
 The propagator from the origin to (x, y, z) is (ζ*)^t Σ_ab c_ab B_ab, with c_ab = (s·i)^(K₁+K₂+K₃) R_ab
 and K = ((t + z)/2, (t − x)/2, (t − y)/2). The integers R_ab are the same for both chiralities s, and are
-always ordered 00, 01, 10, 11.
+always ordered 00, 01, 10, 11. The one exception is t = 0: the identity has every R_ab = 1/2.
 """
 
 import decimal
@@ -37,11 +37,12 @@ def table_cost_text(t: int) -> str:
 
 def integer_text(value: int) -> str:
     """Decimal digits of any length; `str` stops at 4300."""
-    return format(decimal.Decimal(value), "f")
+    return format(decimal.Decimal(value or 0), "f")
 
 
-def parse_integer(text: str) -> int:
-    return int(decimal.Decimal(text))
+def parse_integer(text: str) -> Any:
+    value = decimal.Decimal(text)
+    return int(value) if value == value.to_integral_value() else float(value)
 
 
 def in_cone(t: int, site: Sequence[int]) -> bool:
@@ -120,12 +121,12 @@ class Amplitude:
     @property
     def log10_abs(self) -> np.ndarray:
         """log10 of the magnitude of each entry; −inf only where it is exactly 0."""
-        return np.array([self._log10(m * m) for m in entries(self.r)]).reshape(2, 2)
+        return np.array([self._log10(int(m * m)) for m in entries(self.r)]).reshape(2, 2)
 
     @property
     def log10_magnitude(self) -> float:
         """log10 of the Frobenius norm of the propagator."""
-        return self._log10(sum(m * m for m in entries(self.r)))
+        return self._log10(int(sum(m * m for m in entries(self.r))))
 
     def _log10(self, square: int) -> float:
         if not square:
@@ -160,9 +161,9 @@ class Amplitude:
         return f"<Amplitude t={self.t} at={self.at} chirality {self.chirality}: |ψ| = 10^{self.log10_magnitude:.6g}>"
 
 
-def from_limbs(limbs: np.ndarray) -> np.ndarray:
-    """Python integers from a last axis of 16-bit limbs: little-endian, two's complement."""
+def from_limbs(limbs: np.ndarray, t: int) -> np.ndarray:
+    """Python integers from a last axis of 16-bit limbs: little-endian, two's complement. At t = 0 they hold 2R."""
     raw, step = limbs.astype("<u2").tobytes(), 2 * limbs.shape[-1]
     values = np.empty(len(raw) // step, object)
     values[:] = [int.from_bytes(raw[i : i + step], "little", signed=True) for i in range(0, len(raw), step)]
-    return values.reshape(limbs.shape[:-1])
+    return (values if t else values / 2).reshape(limbs.shape[:-1])

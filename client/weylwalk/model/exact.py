@@ -11,6 +11,7 @@ from weylwalk.model.coefficients import MAX_SITE_T, MAX_TABLE_T, counts, fold, i
 from weylwalk.model.fields import Site, Whole, require_length
 from weylwalk.model.job import Evolution, Queued, Time
 from weylwalk.model.lattice import Box, Grid, bounds_text
+from weylwalk.model.sweep import as_data
 from weylwalk.model.walks import Chirality
 from weylwalk.units import time_text
 
@@ -70,6 +71,13 @@ class AmplitudeJob(Queued):
                 f"it would take about {time_text(cost)} on one core"
             )
         return self
+
+
+def amplitude_job(t: int, at: Any, **keys: Any) -> tuple[AmplitudeJob, bool]:
+    """The job for one site or a list of them, and whether it was one."""
+    sites = as_data(at)
+    single = not (isinstance(sites, list) and sites and isinstance(sites[0], list))
+    return AmplitudeJob.parse({"t": t, "sites": [sites] if single else sites, **keys}), single
 
 
 Spec = Evolution | TableJob | AmplitudeJob

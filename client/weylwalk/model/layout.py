@@ -9,6 +9,7 @@ from weylwalk.model.initial import Point, Upload, Wave
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Grid, hull
 from weylwalk.model.packets import Packet, lattice_spacing, torus_bounds
+from weylwalk.units import size_text
 
 Parity = tuple[int, ...]
 
@@ -89,3 +90,14 @@ class Layout:
         window = self.spec.window if stored else None
         sites = sum(grid.crop(window).size for family in self.families for grid in self.grids(family, t))
         return sites * self.spec.walk.components * self.spec.dtype.itemsize
+
+
+def too_large(t: int, needed: float, available: float, evolution: bool = True) -> InputError:
+    advice = (
+        'a torus (lattice.period), a [region], precision = "single", or `weylwalk amplitude` for single sites'
+        if evolution
+        else "a smaller window, or fewer sites"
+    )
+    return InputError(
+        f"t = {t} needs about {size_text(needed)} of memory, and {size_text(available)} is available; try {advice}"
+    )

@@ -116,9 +116,11 @@ class State:
             done += grid.size
         return positions, amplitudes
 
-    def load(self) -> "State":
-        """The same state, held in memory."""
-        return replace(self, blocks=tuple(Block.of(block.grid, block.load()) for block in self.blocks))
+    def load(self, *, copy: bool = False) -> "State":
+        """The same state, held in memory. With `copy`, it shares none with this one."""
+        arrays = (block.load() for block in self.blocks)
+        owned = (array.copy() if copy and not array.flags.owndata else array for array in arrays)
+        return replace(self, blocks=tuple(map(Block.of, (block.grid for block in self.blocks), owned)))
 
     def to_xarray(self) -> "xarray.DataArray":
         """ψ(component, x, y, z) on true coordinates, read only where it is indexed."""

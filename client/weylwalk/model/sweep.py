@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 from collections.abc import Iterator, Mapping
 from itertools import product
 from typing import Any
@@ -24,6 +25,8 @@ def as_data(value: Any) -> Any:
         return as_data(value.tolist())
     if isinstance(value, list | tuple | range):
         return [as_data(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     return repr(value).strip("()") if isinstance(value, complex) else value
 
 

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 
 from weylwalk.errors import InputError, MissingError
 
+IDENTITY = "identity"
+"""A random name that tells a store from another at the same path on another machine."""
 _KEY = re.compile(r"\w[\w.-]{0,127}(/\w[\w.-]{0,127}){0,7}", re.ASCII)
 
 Put = Callable[..., None]
@@ -34,6 +36,9 @@ class Store(ABC):
     @abstractmethod
     def remove(self, prefix: str) -> None:
         """Delete everything below `prefix`, if there is anything."""
+
+    def remove_partial(self, prefix: str) -> None:  # noqa: B027  (only directories have them)
+        """Delete the temporary names that interrupted writers left directly below `prefix`."""
 
     def names(self, prefix: str) -> list[str]:
         """What lies directly below `prefix`."""

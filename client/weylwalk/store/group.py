@@ -148,7 +148,7 @@ class Group:
 
     def _get(self, key: str) -> bytes:
         try:
-            return self.store.get(f"{self.prefix}/{key}")
+            return self.store.get(f"{self.prefix}/{key}" if self.prefix else key)
         except MissingError as error:
             raise MissingError(f"stored data is incomplete: {error}") from None
 

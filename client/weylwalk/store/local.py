@@ -101,9 +101,13 @@ class LocalStore(Store):
         if path.is_file():
             path.unlink(missing_ok=True)
 
+    def remove_partial(self, prefix: str) -> None:
+        for path in self.path(prefix).glob(".*.partial*"):
+            shutil.rmtree(path, ignore_errors=True)
+
     def names(self, prefix: str) -> list[str]:
         try:
-            return sorted(entry.name for entry in self.path(prefix).iterdir())
+            return sorted(entry.name for entry in self.path(prefix).iterdir() if not entry.name.startswith("."))
         except FileNotFoundError:
             return []
 

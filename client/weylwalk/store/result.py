@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -191,7 +191,3 @@ def open_result(directory: str | os.PathLike[str]) -> Any:
     if (path / BATCH_RECORD).is_file():
         return BatchResult(load_record(path / BATCH_RECORD), lambda i: open_job_result(path / member_name(i)))
     return open_job_result(path)
-
-
-def public_items(items: Sequence[Record]) -> list[Record]:
-    return sorted((item for item in items if item["kind"] != "checkpoint"), key=lambda i: (i["kind"], i["t"]))

@@ -107,7 +107,7 @@ class Table:
             raise InputError("this table holds only rounded values: compute it with --exact, or exact=True")
         stored, wanted = folded_counts(self.t, self.grid), folded_counts(self.t, grid)
         cells = [slice(w.start - s.start, w.stop - s.start) for s, w in zip(stored, wanted, strict=True)]
-        octant = from_limbs(self._group.read("R", (cells[0], slice(None), *cells[1:])))
+        octant = from_limbs(self._group.read("R", (cells[0], slice(None), *cells[1:])), self.t)
         k1, k2, k3 = counts(self.t, [grid.coordinates(axis) for axis in range(3)])
         rows, columns = np.ix_(fold(self.t, k2) - wanted[1].start, fold(self.t, k3) - wanted[2].start)
         planes = [
@@ -136,5 +136,5 @@ def write_amplitudes(store: Store, prefix: str, spec: AmplitudeJob, limbs: np.nd
 
 
 def read_amplitudes(group: Group) -> list[Amplitude]:
-    rows = zip(group.read("sites").tolist(), from_limbs(group.read("R")).tolist(), strict=True)
+    rows = zip(group.read("sites").tolist(), from_limbs(group.read("R"), group.attributes["t"]).tolist(), strict=True)
     return [Amplitude(group.attributes["t"], tuple(at), group.attributes["chirality"], tuple(r)) for at, r in rows]

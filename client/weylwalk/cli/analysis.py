@@ -1,0 +1,117 @@
+"""Commands that read a fetched result: info, export, observe and plot."""
+
+import csv
+import json
+import math
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from weylwalk.cli.common import json_option, overwrite_option, print_table, result_argument, time_option
+from weylwalk.errors import InputError
+from weylwalk.units import size_text, time_text
+
+
+def _open(directory: Path) -> Any:
+    from weylwalk.store.result import open_result
+
+    return open_result(directory)
+
+
+def print_summary(result: Any, directory: Path) -> None:
+    if hasattr(result, "axes"):
+        click.echo(f"{result.record['id']}: {len(result)} jobs in {directory}")
+        rows = ([f"jobs/{i:04d}", *map(json.dumps, result.parameters[i].values()), r.record["state"]] for i, r in enumerate(result))
+        print_table(["directory", *result.axes, "state"], rows)
+        return
+    record = result.record
+    took = f" in {time_text(record['timings']['total'])}" if record["timings"] else ""
+    click.echo(f"{record['kind']} {record['id']} to t = {record['job']['t']}: {record['failure'] or record['state']}{took}, in {directory}")
+    if result.method:
+        click.echo(f"method {result.method} on device {result.device} ({record['reason']})")
+    rows = (
+        [item["path"], item["t"], f"{item['norm']:.15f}" if "norm" in item else "", size_text(item["bytes"]), "window only" * item.get("windowed", False)]
+        for item in record["items"]
+    )
+    print_table(["stored", "t", "norm", "size", ""], rows)
+
+
+@click.command()
+@result_argument
+@click.option("--verify", is_flag=True, help="Check every stored byte.")
+@json_option
+def info(directory: Path, verify: bool, as_json: bool) -> None:
+    """Describe a fetched result."""
+    result = _open(directory)
+    for member in (result if hasattr(result, "axes") else [result]) if verify else ():
+        member.verify()
+    if as_json:
+        click.echo(json.dumps(result.record))
+    else:
+        print_summary(result, directory)
+
+
+def _single(directory: Path) -> Any:
+    result = _open(directory)
+    if hasattr(result, "axes"):
+        raise InputError(f"{directory} holds a batch: name one of its jobs, such as {directory / 'jobs' / '0000'}")
+    return result
+
+
+@click.command()
+@result_argument
+@click.argument("file", type=click.Path(path_type=Path))
+@time_option
+@overwrite_option
+def export(directory: Path, file: Path, t: int | None, overwrite: bool) -> None:
+    """Write a snapshot, the last by default, as .npz, .csv or .vti."""
+    from weylwalk.files import exports
+
+    exports.export(_single(directory).snapshot(t), file, overwrite=overwrite)
+    click.echo(f"wrote {file}")
+
+
+@click.command()
+@result_argument
+@time_option
+@click.option("--snapshots", is_flag=True, help="Compute from the snapshots, even if a series was recorded.")
+@click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
+@json_option
+def observe(directory: Path, t: int | None, snapshots: bool, as_csv: bool, as_json: bool) -> None:
+    """Print observables against time."""
+    from weylwalk.analysis.labelled import flat_rows
+
+    rows = flat_rows(_open(directory).observe(t, snapshots=snapshots))
+    if as_json:
+        finite = [{k: None if isinstance(v, float) and math.isnan(v) else v for k, v in row.items()} for row in rows]
+        click.echo(json.dumps(finite))
+    elif as_csv:
+        # Text that a spreadsheet would take for a formula is marked as text.
+        guarded = ([f"'{v}" if isinstance(v, str) and v[:1] in "=+-@\t\r" and len(v) > 1 else v for v in row.values()] for row in rows)
+        csv.writer(sys.stdout, lineterminator="\n").writerows([list(rows[0]), *guarded])
+    else:
+        print_table(list(rows[0]), ([f"{v:.8g}" if isinstance(v, float) else v for v in row.values()] for row in rows))
+
+
+@click.command()
+@result_argument
+@click.argument("file", required=False, type=click.Path(path_type=Path))
+@click.option("--out", type=click.Path(path_type=Path), help="A .png, .svg, .pdf or .gif; by default KIND.png in the directory.")
+@click.option("--kind", help="projection (the default), slice, radial, series, spacetime, dispersion or animation.")
+@time_option
+@click.option("--axis", type=click.Choice(["x", "y", "z"]), help="The axis to sum over or cut across.")
+@click.option("--at", type=int, help="Where to cut a slice; 0 by default.")
+@click.option("--log", is_flag=True, help="A logarithmic scale.")
+def plot(directory: Path, file: Path | None, out: Path | None, **options: Any) -> None:
+    """Draw a picture of a result, with no display."""
+    from weylwalk.analysis import plots
+
+    kind = options["kind"] or "projection"
+    path = out or file or directory / f"{kind}.{'gif' if kind == 'animation' else 'png'}"
+    plots.plot(_open(directory), path, **options)
+    click.echo(f"wrote {path}")
+
+
+COMMANDS = (info, export, observe, plot)

@@ -1,0 +1,145 @@
+"""Commands that talk to a running service."""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+import click
+
+from weylwalk.cli.common import connect_option, json_option, out_option, overwrite_option, print_table
+from weylwalk.cli.progress import describe, wait_with_bar
+from weylwalk.units import size_text, time_text
+
+
+def _client(connect: str | None) -> Any:
+    from weylwalk.client import Client
+
+    return click.get_current_context().with_resource(Client(connect))
+
+
+def _on_job(function: Callable[..., None]) -> click.Command:
+    """A command whose argument is the id of a job or a batch."""
+
+    @wraps(function)
+    def command(identifier: str, connect: str | None, **options: Any) -> None:
+        function(_client(connect).job(identifier.strip()), **options)
+
+    return click.command()(click.argument("identifier", metavar="ID")(connect_option(command)))
+
+
+@click.command()
+@click.argument("job_file", type=click.Path(path_type=Path))
+@click.option("--priority", type=int, help="From 0 to 9; higher runs first.")
+@click.option("--name", help="A label for `list`.")
+@click.option("--key", help="Submissions with the same key are one job.")
+@connect_option
+def submit(job_file: Path, key: str | None, connect: str | None, **keys: Any) -> None:
+    """Queue a job or a sweep, and print its id."""
+    from weylwalk.files.jobs import read_job_file
+    from weylwalk.prepare import make_request
+
+    request = make_request(read_job_file(job_file), keys)
+    click.echo(_client(connect)._send(request, key).id)
+
+
+@_on_job
+@json_option
+def status(job: Any, as_json: bool) -> None:
+    """Show how far a job or a batch is, and why it waits or failed."""
+    found = job.status()
+    if as_json:
+        click.echo(json.dumps(asdict(found)))
+        return
+    rows = {"id": found.id, "state": found.state, "progress": f"{found.progress:.0%}"}
+    if hasattr(found, "counts"):
+        rows["jobs"] = describe(found)
+    else:
+        rows |= {
+            "name": found.name,
+            "t": f"{found.t_done} of {found.t}",
+            "rate": found.rate and f"{found.rate:.3g} steps/s",
+            "eta": found.eta and time_text(found.eta),
+            "method": found.method and f"{found.method} on {found.device} ({found.choice})",
+            "worker": found.worker,
+            "attempts": str(found.attempts),
+        }
+    click.echo("\n".join(f"{name:10}{value}" for name, value in (rows | {"reason": found.reason}).items() if value))
+
+
+@_on_job
+@click.option("--timeout", type=click.FloatRange(0), help="Give up after this many seconds.")
+def wait(job: Any, timeout: float | None) -> None:
+    """Wait until a job or a batch ends. The exit status is 0 only if it is done."""
+    from weylwalk.errors import JobError
+
+    found = wait_with_bar(job, timeout)
+    if found.state != "done":
+        raise JobError(f"{found.id} {found.state}: {found.reason}")
+
+
+@_on_job
+@out_option
+@overwrite_option
+def fetch(job: Any, out: Path, overwrite: bool) -> None:
+    """Copy what a job or a batch has stored so far. Repeat it to resume, or to get what is new."""
+    from weylwalk.cli.analysis import print_summary
+
+    print_summary(job.fetch(out, overwrite=overwrite), out)
+
+
+@_on_job
+def cancel(job: Any) -> None:
+    """Stop a job or a batch. Its snapshots stay."""
+    job.cancel()
+    state = job.status().state
+    click.echo(f"{job.id} {'is stopping' if state == 'running' else f'is {state}'}")
+
+
+@_on_job
+def retry(job: Any) -> None:
+    """Resume a failed or cancelled job, or those of a batch."""
+    job.retry()
+    click.echo(f"{job.id} is queued again")
+
+
+@_on_job
+@click.option("--force", is_flag=True, help="Even if it is running.")
+def delete(job: Any, force: bool) -> None:
+    """Forget a job or a batch, and remove its data from the store."""
+    job.delete(force=force)
+    click.echo(f"{job.id} is deleted")
+
+
+@click.command("list")
+@click.option("--state", help="queued, running, done, failed or cancelled.")
+@click.option("--batch", metavar="ID")
+@click.option("--name", help="Part of the name.")
+@json_option
+@connect_option
+def list_jobs(as_json: bool, connect: str | None, **filters: Any) -> None:
+    """List jobs, oldest first."""
+    jobs = _client(connect).jobs(**filters)
+    if as_json:
+        click.echo(json.dumps(list(map(asdict, jobs))))
+        return
+    rows = ([j.id, j.kind, j.state, f"{j.t_done}/{j.t}", j.priority, j.worker, j.batch, j.name] for j in jobs)
+    print_table(["id", "kind", "state", "t", "priority", "worker", "batch", "name"], rows)
+
+
+@click.command()
+@json_option
+@connect_option
+def workers(as_json: bool, connect: str | None) -> None:
+    """List the live workers."""
+    found = _client(connect).workers()
+    if as_json:
+        click.echo(json.dumps(found))
+        return
+    rows = ([w["name"], w["threads"], size_text(w["memory"]), w["gpu"], w["job"]] for w in found)
+    print_table(["name", "threads", "memory", "gpu", "job"], rows)
+
+
+COMMANDS = (submit, status, wait, fetch, cancel, retry, delete, list_jobs, workers)

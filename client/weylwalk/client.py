@@ -1,0 +1,157 @@
+"""The client of a service."""
+
+import os
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+from weylwalk.embedded import EmbeddedService, TemporaryHome
+from weylwalk.errors import InputError, ServiceError
+from weylwalk.handles import Batch, Job, unknown
+from weylwalk.model.exact import TableJob, amplitude_job
+from weylwalk.model.sweep import as_data
+from weylwalk.prepare import Prepared, Request, make_request, single_request
+from weylwalk.queue.connection import Connection
+from weylwalk.queue.ledger import BATCH_ID, ID, Ledger
+from weylwalk.queue.messages import Messenger
+from weylwalk.queue.status import Status
+from weylwalk.store.base import IDENTITY, Store, open_store
+from weylwalk.store.local import LocalStore
+from weylwalk.submission import submit
+
+STATES = ("queued", "running", "done", "failed", "cancelled")
+
+
+class Client:
+    """Submits jobs and finds them again. Jobs outlive the client, unless it is a `local` one."""
+
+    _service: EmbeddedService | None = None
+    _closed = False
+
+    def __init__(self, connect: str | os.PathLike[str] | None = None) -> None:
+        """`connect` is a connection file or a redis:// URL; by default, the one in WEYLWALK_CONNECT."""
+        self._open(Connection.load(connect))
+
+    def _open(self, connection: Connection) -> None:
+        self._connection, self._ledger = connection, Ledger(connection.broker)
+        self._ledger.settings()
+        self._messenger = Messenger(connection.broker)
+
+    @classmethod
+    def local(cls, directory: str | os.PathLike[str] | None = None, *, workers: int = 1) -> Self:
+        """A client with its own broker and workers, which stop when it is closed.
+
+        With `directory`, jobs and results persist there. Without one, they last while a result refers to them.
+        """
+        if workers < 1:
+            raise InputError(f"workers must be at least 1, found {workers}")
+        home = Path(directory).resolve() if directory else TemporaryHome()
+        path = home if isinstance(home, Path) else home.path
+        client = cls._attached(EmbeddedService(path, workers))
+        client.__dict__["_store"] = LocalStore(path / "store", keep_alive=home)
+        return client
+
+    @classmethod
+    def _attached(cls, service: EmbeddedService) -> Self:
+        client = cls.__new__(cls)
+        client._service = service
+        try:
+            client._open(service.connection())
+        except BaseException:
+            service.stop()
+            raise
+        client._ledger.patience = 15
+        return client
+
+    @cached_property
+    def _store(self) -> Store:
+        """The store's own directory if this machine sees it; otherwise the gateway, or S3."""
+        connection, settings = self._connection, self._ledger.settings()
+        location = connection.store or settings.get("store")
+        if location and "://" not in location:
+            store = LocalStore(location)
+            if os.access(store.root / IDENTITY, os.R_OK) and store.get(IDENTITY).decode() == settings.get("store_id"):
+                return store
+        if connection.gateway:
+            from weylwalk.store.remote import GatewayStore
+
+            return GatewayStore(connection.gateway, connection.token or "")
+        if location and "://" in location:
+            return open_store(location)
+        problem = f"this machine does not see the store {location}" if location else "no worker has named a store yet"
+        raise ServiceError(f"{problem}, and the connection has no gateway")
+
+    def _check_service(self) -> None:
+        if self._closed:
+            raise ServiceError("this client is closed")
+        if self._service:
+            self._service.check()
+
+    def _send(self, request: Request, key: str | None) -> Any:
+        self._check_service()
+        return self.job(submit(self._ledger, self._messenger, lambda: self._store, request, key))
+
+    def submit(self, initial: Any = None, /, *, key: str | None = None, **keys: Any) -> Job:
+        """Queue an evolution.
+
+        `initial` is `point(...)`, `gaussian(...)`, `plane_wave(...)`, a `State`, an array, the path of a
+        state file, or a whole job as a file or a dict. `keys` are those of the job file. Submissions with
+        the same `key` are one job.
+        """
+        return self._send(single_request(initial, keys), key)
+
+    def map(self, initial: Any, /, sweep: Mapping[str, Any] | None = None, *, key: str | None = None, **keys: Any) -> Batch:
+        """Queue a job for each combination in `sweep`, such as {"walk.mass": [0.1, 0.2]}."""
+        request = make_request(initial, {**keys, "sweep": sweep})
+        if request.axes is None:
+            raise InputError('map needs a sweep, such as {"t": [10, 20]}')
+        return self._send(request, key)
+
+    def table(self, t: int, *, key: str | None = None, **keys: Any) -> Job:
+        """Queue a coefficient table. The keys are `region`, `exact`, `chirality`, `device`, `priority` and `name`."""
+        return self._send(Request([Prepared(TableJob.parse(as_data({"t": t, **keys})))]), key)
+
+    def amplitude(self, t: int, at: Sequence[Any], *, chirality: str = "+", device: str = "auto") -> Any:
+        """The exact propagator to one site, as an `Amplitude`; or to each of a list of sites, as a list."""
+        spec, single = amplitude_job(t, at, chirality=chirality, device=device)
+        job = self._send(Request([Prepared(spec)]), None)
+        found = job.result().amplitudes()
+        return found[0] if single else found
+
+    def job(self, identifier: str) -> Any:
+        """The `Job` or `Batch` with this id."""
+        if BATCH_ID.fullmatch(identifier) and (record := self._ledger.batch(identifier)):
+            return Batch(self, record)
+        if ID.fullmatch(identifier) and self._ledger.job(identifier):
+            return Job(self, identifier)
+        raise unknown(identifier)
+
+    def jobs(self, *, state: str | None = None, batch: str | None = None, name: str | None = None) -> list[Status]:
+        """The jobs, oldest first, that are in `state`, belong to `batch`, and have `name` in their names."""
+        if state is not None and state not in STATES:
+            raise InputError(f"unknown state {state!r}; the choices are {', '.join(STATES)}")
+        ids = self._ledger.all_ids()
+        found = (Status.of(i, fields) for i, fields in zip(ids, self._ledger.jobs(ids), strict=True) if fields)
+        return [s for s in found if state in (None, s.state) and batch in (None, s.batch) and (name or "") in s.name]
+
+    def workers(self) -> list[dict[str, Any]]:
+        """Each live worker's name, process id, threads, memory, GPU and present job."""
+        return self._ledger.workers()
+
+    def close(self) -> None:
+        if not self._closed:
+            self._closed = True
+            self._messenger.close()
+            self._ledger.close()
+            if self._service:
+                self._service.stop()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Client of {self._ledger.address}{' (closed)' * self._closed}>"

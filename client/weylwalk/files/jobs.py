@@ -1,0 +1,44 @@
+"""Job files, in TOML or JSON."""
+
+import json
+import re
+import tomllib
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from weylwalk.errors import InputError
+from weylwalk.files.text import read_text
+from weylwalk.model.sweep import as_data
+
+MAX_BYTES = 10**6
+
+
+def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if repeated := [key for key, count in Counter(key for key, _ in pairs).items() if count > 1]:
+        raise ValueError(f"the key {repeated[0]!r} is given twice")
+    return dict(pairs)
+
+
+def _anchored(value: Any, directory: Path, key: str = "") -> Any:
+    """Paths are relative to the job file, also where a sweep lists them."""
+    if isinstance(value, dict):
+        return {name: _anchored(item, directory, name) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_anchored(item, directory, key) for item in value]
+    return str(directory / value) if isinstance(value, str) and key.split(".")[-1] == "path" else value
+
+
+def read_job_file(path: Path) -> dict[str, Any]:
+    text = read_text(path, MAX_BYTES)
+    # Typeset minus signs and spaces come with text pasted from papers. Strings stay as they are.
+    pieces = re.split(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')""", text)
+    pieces[::2] = [piece.replace("−", "-").replace("\xa0", " ") for piece in pieces[::2]]
+    text, is_json = "".join(pieces), path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    try:
+        table = as_data(json.loads(text, object_pairs_hook=_no_repeats) if is_json else tomllib.loads(text))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
+    if not isinstance(table, dict):
+        raise InputError(f"{path} must hold a table of job keys")
+    return _anchored(table, path.parent)

@@ -1,0 +1,50 @@
+"""Reading users' text files, however they were saved."""
+
+import codecs
+from pathlib import Path
+
+from weylwalk.errors import InputError
+from weylwalk.units import size_text
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def require_file(path: Path, limit: int) -> None:
+    try:
+        size = path.stat().st_size
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    if path.is_dir():
+        raise InputError(f"cannot read {path}: it is a directory")
+    if size > limit:
+        raise InputError(f"{path} is {size_text(size)}; the limit for such a file is {size_text(limit)}")
+
+
+def read_text(path: Path, limit: int) -> str:
+    """The text, with "\\n" between lines.
+
+    Legacy code pages agree on digits and ASCII names, so which of them a file uses changes no number.
+    """
+    require_file(path, limit)
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > limit:
+        raise InputError(f"{path} is longer than the limit of {size_text(limit)}")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:200]:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace") if encoding == "utf-8" else "\0"
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

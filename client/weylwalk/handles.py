@@ -1,0 +1,210 @@
+"""Submitted jobs and batches."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from weylwalk.errors import InputError, JobError
+from weylwalk.queue.ledger import FINAL_STATES
+from weylwalk.queue.status import BatchStatus, Status, result_record
+from weylwalk.store.fetch import fetch_result, prepare_directory
+from weylwalk.store.local import write_atomically
+from weylwalk.store.result import BATCH_RECORD, BatchResult, Result, encode_record, member_name, open_result
+
+if TYPE_CHECKING:
+    from weylwalk.client import Client
+
+WAITING_PATIENCE = 3600
+"""How long a waiting client outlasts a broker that is down, in seconds."""
+
+
+def unknown(identifier: str) -> InputError:
+    return InputError(f"unknown job id {identifier[:80]!r}; `weylwalk list` shows the jobs of this service")
+
+
+class _Handle:
+    def __init__(self, client: "Client", identifier: str) -> None:
+        self._client, self._ledger, self.id = client, client._ledger, identifier
+
+    def status(self) -> Any:
+        raise NotImplementedError
+
+    def _poll(self) -> Any:
+        return self.status()
+
+    def wait(self, timeout: float | None = None, *, progress: Callable[[Any], None] | None = None) -> Any:
+        """The status once the work has ended, however it ended. `progress` is called with each status."""
+        started, before = time.monotonic(), self._ledger.patience
+        self._ledger.patience = before if self._client._service else min(WAITING_PATIENCE, timeout or WAITING_PATIENCE)
+        try:
+            while True:
+                asked = time.monotonic()
+                status = self._poll()
+                if progress:
+                    progress(status)
+                if status.state in FINAL_STATES:
+                    return status
+                self._client._check_service()
+                now = time.monotonic()
+                if timeout is not None and now - started > timeout:
+                    raise TimeoutError(f"{self.id} is still {status.state} after {timeout:g} s")
+                time.sleep(max(min(0.25, 0.005 + (now - started) / 50), min(2, 10 * (now - asked))))
+        finally:
+            self._ledger.patience = before
+
+
+def require_done(status: Status | BatchStatus) -> None:
+    if isinstance(status, Status) and status.refused:
+        raise InputError(status.reason)
+    if status.state == "cancelled":
+        raise JobError(f"{status.id} was cancelled")
+    if status.state != "done":
+        raise JobError(f"{status.id} {status.state}: {status.reason}")
+
+
+class Job(_Handle):
+    def status(self) -> Status:
+        if not (fields := self._ledger.job(self.id)):
+            raise unknown(self.id)
+        if fields["state"] == "queued":
+            fields["reason"] = "; ".join(filter(None, (self._why_waiting(fields), fields["reason"])))
+        return Status.of(self.id, fields)
+
+    def _why_waiting(self, fields: dict[str, str]) -> str:
+        workers = self._ledger.workers()
+        if not workers:
+            return "waiting for a worker: none is connected"
+        if fields["device"] == "gpu" and not any(worker["gpu"] for worker in workers):
+            return "waiting for a GPU worker: none is connected"
+        if fields["reason"].startswith("waiting"):
+            return ""
+        return f"waiting for a free worker, with {self._ledger.position(self.id) or 0} jobs ahead"
+
+    def _record(self) -> dict[str, Any]:
+        fields, items = self._ledger.with_items(self.id)
+        if not fields:
+            raise unknown(self.id)
+        return result_record(self.id, fields, items)
+
+    def result(self, timeout: float | None = None, *, partial: bool = False) -> Result:
+        """Wait for the job, and open its result in the store. With `partial`, open what is there now."""
+        if not partial:
+            require_done(self.wait(timeout))
+        return Result(self._record(), self._client._store, f"jobs/{self.id}/")
+
+    def _fetch(self, directory: Path, **options: Any) -> None:
+        fetch_result(self._record(), self._client._store, f"jobs/{self.id}/", directory, **options)
+
+    def fetch(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> Result:
+        """Copy what the job has stored so far. Fetching again adds what is new, and repairs what is damaged."""
+        self.status()
+        prepare_directory(Path(directory), self.id, overwrite=overwrite)
+        self._fetch(Path(directory))
+        return open_result(directory)
+
+    def cancel(self) -> None:
+        """Ask the job to stop. It keeps its snapshots, and `retry` resumes it."""
+        if not self._ledger.cancel(self.id):
+            raise unknown(self.id)
+
+    def retry(self) -> None:
+        """Queue a failed or cancelled job again, from its last checkpoint."""
+        status = self.status()
+        if status.state not in ("failed", "cancelled"):
+            raise InputError(f"{self.id} is {status.state}; only a failed or cancelled job can be retried")
+        self._ledger.retry(self.id)
+        self._client._messenger.send([(self.id, self._ledger.job(self.id)["device"], status.priority)])
+
+    def delete(self, *, force: bool = False) -> None:
+        """Forget the job and remove its data. Unless `force` is given, it must not be running."""
+        if self.status().state == "running" and not force:
+            raise InputError(f"{self.id} is running: cancel it first, or delete it by force")
+        store = self._client._store
+        store.exists(f"jobs/{self.id}/result.json")  # If the store cannot be reached, the job stays listed.
+        for prefix in (*(f"uploads/{upload}" for upload in self._ledger.delete(self.id)), f"jobs/{self.id}"):
+            store.remove(prefix)
+
+    def __repr__(self) -> str:
+        if self._client._closed or not (fields := self._ledger.job(self.id)):
+            return f"<Job {self.id}>"
+        status = Status.of(self.id, fields)
+        return f"<Job {self.id} {status.state}: {status.kind}, t={status.t_done}/{status.t}>"
+
+
+class Batch(_Handle):
+    """The jobs of a sweep, in the order of `parameters`."""
+
+    def __init__(self, client: "Client", record: dict[str, Any]) -> None:
+        super().__init__(client, record["id"])
+        self._description = {"format": "weylwalk-batch", **record}
+        self.jobs = [Job(client, identifier) for identifier in record["jobs"]]
+        self._ended: dict[str, Status] = {}
+
+    def __len__(self) -> int:
+        return len(self.jobs)
+
+    def __iter__(self) -> Iterator[Job]:
+        return iter(self.jobs)
+
+    @property
+    def parameters(self) -> list[dict[str, Any]]:
+        return self.result(partial=True).parameters
+
+    def _poll(self) -> BatchStatus:
+        ids = [job.id for job in self.jobs if job.id not in self._ended]
+        found = {i: Status.of(i, fields) for i, fields in zip(ids, self._ledger.jobs(ids), strict=True) if fields}
+        self._ended |= {i: status for i, status in found.items() if status.state == "done"}
+        found |= self._ended
+        return BatchStatus.of(self.id, [found[job.id] for job in self.jobs if job.id in found])
+
+    def status(self) -> BatchStatus:
+        self._ended.clear()
+        return self._poll()
+
+    def _present(self, *states: str) -> list[Job]:
+        return [Job(self._client, job.id) for job in self.status().jobs if not states or job.state in states]
+
+    def result(self, timeout: float | None = None, *, partial: bool = False) -> BatchResult:
+        """Wait for all the jobs. One that failed raises nothing: its result says so, and holds what it stored."""
+        if not partial:
+            self.wait(timeout)
+        store = self._client._store
+        if partial:
+            return BatchResult(self._description, lambda i: self.jobs[i].result(partial=True))
+        records = [job._record() for job in self.jobs]
+        return BatchResult(self._description, lambda i: Result(records[i], store, f"jobs/{records[i]['id']}/"))
+
+    def _fetch(self, directory: Path, **options: Any) -> None:
+        write_atomically(directory / BATCH_RECORD, encode_record(self._description))
+        present = {job.id for job in self._present()}
+        for index, job in enumerate(self.jobs):
+            if job.id in present:
+                job._fetch(directory / member_name(index), **options)
+
+    def fetch(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> BatchResult:
+        prepare_directory(Path(directory), self.id, overwrite=overwrite)
+        self._fetch(Path(directory))
+        return open_result(directory)
+
+    def cancel(self) -> None:
+        for job in [*self._present("queued"), *self._present("running")]:
+            job.cancel()
+
+    def retry(self) -> None:
+        if not (jobs := self._present("failed", "cancelled")):
+            raise InputError(f"{self.id} has no failed or cancelled job to retry")
+        for job in jobs:
+            job.retry()
+
+    def delete(self, *, force: bool = False) -> None:
+        if not force and self._present("running"):
+            raise InputError(f"{self.id} is running: cancel it first, or delete it by force")
+        for job in self._present():
+            job.delete(force=True)
+        self._ledger.delete_batch(self.id)
+
+    def __repr__(self) -> str:
+        counts = {} if self._client._closed else self.status().counts
+        return f"<Batch {self.id}: {len(self)} jobs" + "".join(f", {n} {state}" for state, n in counts.items() if n) + ">"

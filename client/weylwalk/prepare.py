@@ -1,0 +1,164 @@
+"""From what a user passes to a validated job. Files are read here, on the user's machine, and nowhere else."""
+
+import hashlib
+import json
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from weylwalk.errors import InputError, WeylwalkWarning
+from weylwalk.files.jobs import read_job_file
+from weylwalk.files.states import read_potential, read_state
+from weylwalk.model.exact import Spec
+from weylwalk.model.fields import Frozen, fold_keys
+from weylwalk.model.initial import File, Upload
+from weylwalk.model.job import Evolution
+from weylwalk.model.lattice import bounds_text, hull
+from weylwalk.model.layout import Layout
+from weylwalk.model.state import State, from_array, squared_norm
+from weylwalk.model.sweep import as_data, combinations, sweep_axes, with_parameters
+from weylwalk.units import size_text
+
+MAX_UPLOAD_BYTES = 64 * 10**9
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A job, and the states that it names by upload id."""
+
+    spec: Spec
+    inputs: Mapping[str, State] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Request:
+    """One job, or one for each combination of `axes`."""
+
+    jobs: list[Prepared]
+    axes: dict[str, list[Any]] | None = None
+
+    @property
+    def fingerprint(self) -> str:
+        return fingerprint([[job.spec.plain() for job in self.jobs], self.axes])
+
+
+def fingerprint(data: Any) -> str:
+    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def _describe(state: State, source: str) -> tuple[Upload, float]:
+    if state.nbytes > MAX_UPLOAD_BYTES:
+        raise InputError(f"{source} is {size_text(state.nbytes)}; the limit for uploads is {size_text(MAX_UPLOAD_BYTES)}")
+    digest, norm = hashlib.sha256(), 0.0
+    for grid, tile in state.tiles():
+        digest.update(repr(grid).encode())
+        digest.update(np.ascontiguousarray(tile).data)
+        norm += squared_norm(tile)
+    return Upload(id=digest.hexdigest()[:32], grids=tuple(b.grid for b in state.blocks), source=source[:4096]), norm
+
+
+def _require_fit(state: State, spec: Evolution, source: str) -> None:
+    if state.dimension != spec.walk.axes:
+        raise InputError(f"{source} has {state.dimension} dimensions, and the walk has {spec.walk.axes}")
+    if spec.period and state.blocks:
+        bounds = hull([block.grid for block in state.blocks])
+        if any(hi - lo >= period for (lo, hi), period in zip(bounds, spec.period, strict=True)):
+            raise InputError(f"{source} spans {bounds_text(bounds)}, more than lattice.period = {list(spec.period)}")
+
+
+class _Resolver:
+    """Reads each file once, however many jobs of a sweep name it."""
+
+    def __init__(self, given: State | None) -> None:
+        self._given = given
+        self._known: dict[Any, tuple[Upload, State]] = {}
+
+    def _load(self, file: File, spec: Evolution, initial: bool) -> tuple[Upload, State]:
+        given = self._given if initial else None
+        source = "the initial state" if given else file.path
+        if not initial:
+            state = read_potential(file.path, spec.period)
+        else:
+            state = given or read_state(file.path, period=spec.period, body_centred=spec.walk.body_centred)
+            state.require_whole("starting a job")
+        _require_fit(state, spec, source)
+        if initial and state.components != spec.walk.components:
+            raise InputError(f"{source} has {state.components} components, and the walk has {spec.walk.components}")
+        upload, norm = _describe(state, "array" if given else Path(source).name)
+        if initial and not 0 < norm < 1e60:
+            raise InputError(f"{source} is zero everywhere" if norm == 0 else f"{source} has the norm {norm:.3g}: scale it down")
+        if initial and abs(norm - 1) > 1e-6:
+            warnings.warn(f"{source} has Σ|ψ|² = {norm:.9g}, not 1; it is used as it is", WeylwalkWarning, stacklevel=2)
+        return upload, replace(state, t=0)
+
+    def resolve(self, keys: Mapping[str, Any]) -> Prepared:
+        spec, inputs = Evolution.parse(keys), {}
+        if spec.uploads:
+            raise InputError('kind = "upload" is set by the client; give the file with kind = "file"')
+
+        def uploaded(part: Any, initial: bool) -> Any:
+            if not isinstance(part, File):
+                return part
+            key = (part.path, initial, spec.period, spec.walk.axes, spec.walk.components, spec.walk.body_centred)
+            if key not in self._known:
+                self._known[key] = self._load(part, spec, initial)
+            upload, inputs[upload.id] = self._known[key]
+            return upload
+
+        parts = {"initial": uploaded(spec.initial, True), "potential": [uploaded(p, False) for p in spec.potential]}
+        spec = Evolution.parse({**keys, **parts}) if inputs else spec
+        if spec.window:
+            layout = Layout(spec)
+            if empty := [t for t in spec.snapshot_times[-64:] if not layout.state_bytes(t, stored=True)]:
+                message = f"the region {bounds_text(spec.window)} holds no site at t = {empty[-1]}, so that snapshot is empty"
+                warnings.warn(message, WeylwalkWarning, stacklevel=2)
+        return Prepared(spec, inputs)
+
+
+def make_request(what: Any, keys: Mapping[str, Any]) -> Request:
+    """`what` is an initial state, a job file, or a table of job keys; `keys` add to it or replace its own."""
+    keys = {key: value for key, value in keys.items() if value is not None}
+    table: dict[str, Any] = {}
+    if isinstance(what, str | os.PathLike) and Path(what).suffix.lower() in (".toml", ".json"):
+        table = read_job_file(Path(what))
+    elif isinstance(what, Mapping) and "kind" not in what:
+        table = fold_keys(what)
+    elif what is not None:
+        table = {"initial": what}
+    table |= fold_keys({key: value for key, value in keys.items() if key != "initial"})
+    initial, given = keys.get("initial", table.get("initial")), None
+    if isinstance(initial, np.ndarray | State):
+        given = initial if isinstance(initial, State) else from_array(initial)
+        table["initial"] = {"kind": "file", "path": ""}
+    elif isinstance(initial, str | os.PathLike):
+        table["initial"] = {"kind": "file", "path": os.fspath(initial)}
+    elif isinstance(initial, Mapping | Frozen):
+        table["initial"] = initial
+    sweep, resolver = table.pop("sweep", None), _Resolver(given)
+    table = as_data(table)
+    if sweep is None:
+        return Request([resolver.resolve(table)])
+    axes, jobs = sweep_axes(sweep), []
+    for parameters in combinations(axes):
+        try:
+            jobs.append(resolver.resolve(with_parameters(table, parameters)))
+        except InputError as error:
+            raise InputError(f"sweep at {json.dumps(parameters, default=str)[:200]}: {error}") from None
+    return Request(jobs, axes)
+
+
+def single_request(what: Any, keys: Mapping[str, Any]) -> Request:
+    request = make_request(what, keys)
+    if request.axes is not None:
+        raise InputError("this job has a sweep, which makes a batch: use Client.map")
+    return request
+
+
+def prepare(what: Any, keys: Mapping[str, Any]) -> tuple[Evolution, Mapping[str, State]]:
+    (job,) = single_request(what, keys).jobs
+    return cast(Evolution, job.spec), job.inputs

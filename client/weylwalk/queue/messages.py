@@ -1,0 +1,65 @@
+"""Celery settings and messages. A message only says "look at this job", so losing or repeating one is harmless."""
+
+import ssl
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+from celery import Celery
+from kombu.exceptions import KombuError
+from redis import RedisError
+
+TASK = "weylwalk.run"
+SHARED_QUEUE = "weylwalk.any"
+GPU_QUEUE = "weylwalk.gpu"
+
+
+def own_queue(worker: str) -> str:
+    return f"weylwalk.worker.{worker}"
+
+
+def settings(broker: str) -> dict[str, Any]:
+    verified = {"ssl_cert_reqs": ssl.CERT_REQUIRED, "ssl_check_hostname": True}
+    return {
+        # Unlike broker_url, these two cannot be overridden by another project's CELERY_BROKER_URL.
+        "broker_read_url": broker,
+        "broker_write_url": broker,
+        "broker_use_ssl": verified if broker.startswith("rediss") and "ssl_" not in broker else None,
+        "broker_transport_options": {
+            "priority_steps": list(range(10)),
+            "socket_timeout": 15,
+            "socket_connect_timeout": 4,
+            "socket_keepalive": True,
+        },
+        "broker_connection_retry_on_startup": True,
+        "broker_connection_max_retries": None,
+        "broker_channel_error_retry": True,
+        "accept_content": ["json"],
+        "task_serializer": "json",
+        "task_ignore_result": True,
+        "task_publish_retry": False,
+        # The ledger recovers lost work, so messages are acknowledged on receipt and no visibility timeout applies.
+        "task_acks_late": False,
+        "worker_cancel_long_running_tasks_on_connection_loss": False,
+        "worker_disable_prefetch": True,
+        "worker_prefetch_multiplier": 1,
+        "worker_enable_remote_control": False,
+        "worker_pool_start_method": "spawn",
+        "worker_proc_alive_timeout": 120,
+    }
+
+
+class Messenger:
+    def __init__(self, broker: str) -> None:
+        self._app = Celery("weylwalk", set_as_current=False, fixups=[])
+        self._app.conf.update(settings(broker))
+
+    def send(self, jobs: Iterable[tuple[str, str, int]], worker: str | None = None) -> None:
+        """Announce (id, device, priority). If this fails, idle workers find the jobs in the ledger."""
+        with suppress(KombuError, RedisError, OSError):
+            for job, device, priority in jobs:
+                queue = own_queue(worker) if worker else GPU_QUEUE if device == "gpu" else SHARED_QUEUE
+                self._app.send_task(TASK, (job,), queue=queue, priority=9 - priority, ignore_result=True)
+
+    def close(self) -> None:
+        self._app.close()

@@ -1,0 +1,119 @@
+"""What the ledger's fields say about a job, in the form that users see."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from weylwalk import __version__
+
+
+@dataclass(frozen=True)
+class Status:
+    """`rate` is in steps per second and `eta` in seconds; times are Unix times on the broker's clock.
+
+    `reason` says why a job waits, or why it failed. `refused` marks a job that was too large or invalid.
+    """
+
+    id: str
+    kind: str
+    state: str
+    t: int
+    t_done: int
+    progress: float
+    rate: float | None
+    eta: float | None
+    worker: str | None
+    attempts: int
+    reason: str
+    refused: bool
+    method: str | None
+    device: str | None
+    choice: str | None
+    name: str
+    priority: int
+    batch: str | None
+    submitted: float
+    started: float | None
+    finished: float | None
+
+    @classmethod
+    def of(cls, identifier: str, fields: Mapping[str, str]) -> Self:
+        def number(name: str) -> float | None:
+            return float(fields[name]) if name in fields else None
+
+        plan = json.loads(fields.get("plan", "{}"))
+        return cls(
+            id=identifier,
+            kind=fields["kind"],
+            state=fields["state"],
+            t=int(fields["t"]),
+            t_done=int(fields.get("t_done", 0)),
+            progress=number("progress") or 0.0,
+            rate=number("rate"),
+            eta=number("eta"),
+            worker=fields.get("worker") or None,
+            attempts=int(fields["attempts"]),
+            reason=fields["reason"],
+            refused="refused" in fields,
+            method=plan.get("method"),
+            device=plan.get("device"),
+            choice=plan.get("reason"),
+            name=fields.get("name", ""),
+            priority=int(fields["priority"]),
+            batch=fields.get("batch"),
+            submitted=float(fields["submitted"]),
+            started=number("started"),
+            finished=number("finished"),
+        )
+
+
+@dataclass(frozen=True)
+class BatchStatus:
+    """A batch is done when all its jobs are, and failed once they have all ended and one has failed."""
+
+    id: str
+    state: str
+    t_done: int
+    progress: float
+    counts: dict[str, int]
+    reason: str
+    jobs: list[Status]
+
+    @classmethod
+    def of(cls, identifier: str, jobs: Sequence[Status]) -> Self:
+        states = [job.state for job in jobs]
+        counts = {state: states.count(state) for state in ("running", "queued", "failed", "cancelled", "done")}
+        state = next((state for state, count in counts.items() if count), "done")
+        state = "running" if state == "queued" and counts["queued"] < len(jobs) else state
+        progress = sum(job.progress if job.finished is None else 1 for job in jobs) / max(1, len(jobs))
+        failed = [job for job in jobs if job.state == "failed"]
+        reason = f"{len(failed)} of {len(jobs)} jobs failed; {failed[0].id}: {failed[0].reason}" if failed else ""
+        return cls(identifier, state, min((job.t_done for job in jobs), default=0), progress, counts, reason, list(jobs))
+
+
+def ledger_fields(kind: str, keys: Mapping[str, Any], **more: Any) -> dict[str, Any]:
+    """A new job's entry: its keys, and those that the queue needs without parsing them."""
+    return {"kind": kind, "spec": keys, **{name: keys[name] for name in ("t", "device", "priority", "name")}, **more}
+
+
+def result_record(identifier: str, fields: Mapping[str, str], items: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    status = Status.of(identifier, fields)
+    return {
+        "format": "weylwalk-result",
+        "package_version": fields.get("package_version", __version__),
+        "id": identifier,
+        "kind": status.kind,
+        "state": status.state,
+        "failure": status.reason if status.state in ("failed", "cancelled") else None,
+        "job": json.loads(fields["spec"]),
+        "parameters": json.loads(fields.get("parameters", "null")),
+        "method": status.method,
+        "device": status.device,
+        "reason": status.choice,
+        "worker": status.worker,
+        "attempts": status.attempts,
+        "submitted": status.submitted,
+        "timings": json.loads(fields.get("timings", "{}")),
+        "items": sorted((dict(i) for i in items if i["kind"] != "checkpoint"), key=lambda i: (i["kind"], i["t"])),
+    }

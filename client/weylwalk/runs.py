@@ -1,0 +1,75 @@
+"""Running a job into a directory, so that an interrupted run resumes when it is repeated."""
+
+import json
+import secrets
+import shutil
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from weylwalk.embedded import EmbeddedService
+from weylwalk.errors import InputError
+from weylwalk.prepare import Request
+from weylwalk.store.fetch import held_record, prepare_directory
+from weylwalk.store.local import write_atomically
+from weylwalk.store.result import open_result
+
+WORK = ".weylwalk"
+"""Inside the output directory: the note of the run, and the embedded service's ledger and store."""
+
+
+def _run_key(request: Request, out: Path, overwrite: bool) -> str:
+    record, note = held_record(out), out / WORK / "run.json"
+    earlier = json.loads(note.read_text()) if note.is_file() else None
+    if earlier and earlier["job"] == request.fingerprint and (not record or not overwrite or earlier["overwrite"]):
+        return str(earlier["key"])
+    if record and not overwrite:
+        raise InputError(f"{out} already holds a result: choose another directory, or pass --overwrite")
+    if earlier and not overwrite:
+        raise InputError(f"{out} holds an unfinished run of another job: choose another directory, or pass --overwrite")
+    shutil.rmtree(out / WORK, ignore_errors=True)
+    key = secrets.token_hex(16)
+    write_atomically(note, json.dumps({"format_version": 1, "job": request.fingerprint, "key": key, "overwrite": overwrite}).encode())
+    return key
+
+
+def _discard(out: Path, created: bool) -> None:
+    shutil.rmtree(out / WORK, ignore_errors=True)
+    if created:
+        with suppress(OSError):
+            out.rmdir()
+
+
+def run_into(request: Request, out: Path, connect: str | None, wait: Callable[[Any], Any], *, overwrite: bool = False) -> Any:
+    """An old result in `out` is replaced only once the new one has been computed."""
+    created = not out.exists()
+    key = _run_key(request, out, overwrite)
+    service = None if connect else EmbeddedService((out / WORK).resolve(), 1)
+    # Imported only now, while the service starts.
+    from weylwalk.client import Client
+    from weylwalk.handles import Batch, require_done
+
+    started = False
+    try:
+        with Client._attached(service) if service else Client(connect) as client:
+            handle = client._send(request, key)
+            started = True
+            if (status := handle.status()).state in ("failed", "cancelled") and _tried(status):
+                handle.retry()
+            status = wait(handle)
+            started = _tried(status)
+            if status.state == "done" or (isinstance(handle, Batch) and status.counts["done"]):
+                prepare_directory(out, handle.id, overwrite=overwrite)
+                handle._fetch(out, link=service is not None)
+            require_done(status)
+    except InputError:
+        if not started:
+            _discard(out, created)
+        raise
+    _discard(out, False)
+    return open_result(out)
+
+
+def _tried(status: Any) -> bool:
+    return any(job.attempts for job in getattr(status, "jobs", [status]))

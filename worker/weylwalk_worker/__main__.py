@@ -1,0 +1,4 @@
+from weylwalk_worker.commands import main
+
+if __name__ == "__main__":
+    main()

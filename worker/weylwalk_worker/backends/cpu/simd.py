@@ -1,0 +1,245 @@
+"""A 64-byte vector type for Numba.
+
+LLVM will not vectorise loops that update several rows in place, so the kernels say what they mean. LLVM
+then splits each vector to suit the processor. Addresses are plain integers, in bytes; `like` is any
+number of the wanted precision. Complex numbers are interleaved, as NumPy stores them.
+
+Numba's cache does not notice changes to this file: delete the `__pycache__` folders after editing it.
+"""
+
+import operator
+import platform
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+BYTES = 64
+_I32 = ir.IntType(32)
+
+kernel: Any = njit(nogil=True, cache=True, error_model="numpy")
+
+
+class Vector(types.Type):
+    def __init__(self, element: Any) -> None:
+        self.element, self.lanes = element, BYTES * 8 // element.bitwidth
+        super().__init__(f"Vector({element})")
+
+    @property
+    def llvm(self) -> Any:
+        return ir.VectorType(ir.DoubleType() if self.lanes == 8 else ir.FloatType(), self.lanes)
+
+    @property
+    def suffix(self) -> str:
+        return f"v{self.lanes}f{self.element.bitwidth}"
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(order)), order))
+
+
+def _broadcast(builder: Any, value: Any, lanes: int) -> Any:
+    vector = builder.insert_element(ir.Constant(ir.VectorType(value.type, lanes), None), value, _I32(0))
+    return _shuffle(builder, vector, vector, [0] * lanes)
+
+
+def _mask(builder: Any, count: Any, lanes: int) -> Any:
+    index = ir.Constant(ir.VectorType(count.type, lanes), list(range(lanes)))
+    return builder.icmp_signed("<", index, _broadcast(builder, count, lanes))
+
+
+def _read(builder: Any, address: Any, kind: Any) -> Any:
+    return builder.load(builder.inttoptr(address, kind.as_pointer()), align=4)
+
+
+@intrinsic
+def load(_: Any, address: Any, like: Any) -> Any:
+    vector = Vector(like)
+    return vector(types.int64, like), lambda c, builder, s, args: _read(builder, args[0], vector.llvm)
+
+
+@intrinsic
+def load_real(_: Any, address: Any, like: Any) -> Any:
+    """One real number, in every lane."""
+    vector = Vector(like)
+
+    def emit(c: Any, builder: Any, s: Any, args: Any) -> Any:
+        return _broadcast(builder, _read(builder, args[0], vector.llvm.element), vector.lanes)
+
+    return vector(types.int64, like), emit
+
+
+@intrinsic
+def load_complex(_: Any, address: Any, like: Any) -> Any:
+    """One complex number, in every pair of lanes."""
+    vector = Vector(like)
+
+    def emit(c: Any, builder: Any, s: Any, args: Any) -> Any:
+        pair = _read(builder, args[0], ir.VectorType(vector.llvm.element, 2))
+        return _shuffle(builder, pair, pair, [0, 1] * (vector.lanes // 2))
+
+    return vector(types.int64, like), emit
+
+
+@intrinsic
+def store(_: Any, address: Any, value: Any) -> Any:
+    def emit(c: Any, builder: Any, s: Any, args: Any) -> None:
+        builder.store(args[1], builder.inttoptr(args[0], value.llvm.as_pointer()), align=4)
+
+    return types.none(types.int64, value), emit
+
+
+@intrinsic
+def first(_: Any, value: Any, count: Any, other: Any) -> Any:
+    """The first `count` lanes of `value`, and the rest from `other`."""
+
+    def emit(c: Any, builder: Any, s: Any, args: Any) -> Any:
+        return builder.select(_mask(builder, args[1], value.lanes), args[0], args[2])
+
+    return value(value, types.int64, other), emit
+
+
+@intrinsic
+def pair(_: Any, real: Any, imaginary: Any, like: Any) -> Any:
+    """`real` in the even lanes and `imaginary` in the odd ones."""
+    vector = Vector(like)
+
+    def emit(c: Any, builder: Any, s: Any, args: Any) -> Any:
+        a, b = (_broadcast(builder, value, vector.lanes) for value in args[:2])
+        return _shuffle(builder, a, b, [0, vector.lanes] * (vector.lanes // 2))
+
+    return vector(like, like, like), emit
+
+
+@intrinsic
+def splat(_: Any, value: Any, like: Any) -> Any:
+    vector = Vector(like)
+    return vector(like, like), lambda c, builder, s, args: _broadcast(builder, args[0], vector.lanes)
+
+
+def _permutation(order: Callable[[int], int]) -> Any:
+    @intrinsic
+    def permute(_: Any, value: Any) -> Any:
+        lanes = [order(i) for i in range(value.lanes)]
+        return value(value), lambda c, builder, s, args: _shuffle(builder, args[0], args[0], lanes)
+
+    return permute
+
+
+swap = _permutation(lambda i: i ^ 1)
+reals = _permutation(lambda i: i & ~1)
+imaginaries = _permutation(lambda i: i | 1)
+
+
+@intrinsic
+def delay(_: Any, before: Any, value: Any) -> Any:
+    """`value` moved up by one complex number, with the last one of `before` in front."""
+    lanes = list(range(value.lanes - 2, 2 * value.lanes - 2))
+    return value(before, value), lambda c, builder, s, args: _shuffle(builder, args[0], args[1], lanes)
+
+
+@intrinsic
+def load_wide(_: Any, address: Any, like: Any) -> Any:
+    """Eight numbers of either precision, as doubles."""
+    wide, narrow = Vector(types.float64), ir.VectorType(Vector(like).llvm.element, 8)
+
+    def emit(c: Any, builder: Any, s: Any, args: Any) -> Any:
+        value = _read(builder, args[0], narrow)
+        return value if like == types.float64 else builder.fpext(value, wide.llvm)
+
+    return wide(types.int64, like), emit
+
+
+@intrinsic
+def total(_: Any, value: Any, start: Any) -> Any:
+    """The sum of the even lanes if `start` is 0, or of the odd ones if it is 1."""
+
+    def emit(c: Any, builder: Any, s: Any, args: Any) -> Any:
+        result = value.llvm.element(0)
+        for lane in range(0, value.lanes, 2):
+            result = builder.fadd(result, builder.extract_element(args[0], builder.add(args[1], _I32(lane))))
+        return result
+
+    return value.element(value, types.int32), emit
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    return a(a, b, c), lambda x, builder, s, args: _call(builder, f"llvm.fmuladd.{a.suffix}", a.llvm, *args)
+
+
+def _function(name: str) -> Any:
+    @intrinsic
+    def apply(_: Any, a: Any) -> Any:
+        return a(a), lambda c, builder, s, args: _call(builder, f"llvm.{name}.{a.suffix}", a.llvm, *args)
+
+    return apply
+
+
+sqrt = _function("sqrt")
+rint = _function("rint")
+
+
+def _define(operation: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        return a(a, b), lambda c, builder, s, args: getattr(builder, instruction)(*args)
+
+    @overload(operation)
+    def _(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202  (Numba compares annotations)
+        return (lambda a, b: apply(a, b)) if isinstance(a, Vector) and a == b else None
+
+
+for _operation in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul"), (operator.truediv, "fdiv")):
+    _define(*_operation)
+
+
+@intrinsic
+def prefetch(_: Any, address: Any) -> Any:
+    def emit(c: Any, builder: Any, s: Any, args: Any) -> None:
+        pointer = builder.inttoptr(args[0], ir.IntType(8).as_pointer())
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(2), _I32(1))
+
+    return types.none(types.int64), emit
+
+
+@intrinsic
+def exchange_mode(_: Any, mode: Any) -> Any:
+    """Set this thread's floating-point mode on x86, and return the one before."""
+
+    def emit(c: Any, builder: Any, s: Any, args: Any) -> Any:
+        if platform.machine().lower() not in ("x86_64", "amd64"):
+            return args[0]
+        slot = cgutils.alloca_once(builder, _I32)
+        pointer = builder.bitcast(slot, ir.IntType(8).as_pointer())
+        _call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), pointer)
+        before = builder.load(slot)
+        builder.store(args[0], slot)
+        _call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), pointer)
+        return before
+
+    return types.int32(types.int32), emit
+
+
+FLUSH_TO_ZERO = 0x9FC0
+"""The mode that treats subnormal numbers as 0. A walk's tails are full of them, and x86 traps on each."""
+
+
+@kernel
+def times(a: Any, b: Any, signs: Any) -> Any:
+    """The complex product, where `signs` is pair(−1, 1)."""
+    return fma(swap(a), imaginaries(b) * signs, a * reals(b))

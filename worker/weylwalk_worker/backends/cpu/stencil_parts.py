@@ -1,0 +1,33 @@
+"""Pieces that every generated step kernel calls."""
+
+import math
+from typing import Any
+
+from weylwalk_worker.backends.cpu.simd import fma, kernel, pair, rint, splat, times
+
+_SERIES = tuple(((-1) ** n / math.factorial(2 * n), (-1) ** n / math.factorial(2 * n + 1)) for n in range(8, -1, -1))
+
+
+@kernel
+def phase_of(angle: Any, like: Any) -> Any:
+    """e^{iθ}, for θ in both lanes of each pair: the series of a quarter of the angle, squared twice."""
+    x = fma(rint(angle * splat(0.5 / math.pi, like)), splat(-2 * math.pi, like), angle) * splat(0.25, like)
+    square, value = x * x, splat(0, like)
+    for cosine, sine in _SERIES:
+        value = fma(value, square, pair(cosine, sine, like))
+    value = value * fma(x, pair(0, 1, like), pair(1, 0, like))
+    value = times(value, value, pair(-1, 1, like))
+    return times(value, value, pair(-1, 1, like))
+
+
+@kernel
+def copy_ghosts(state: Any, slot: int, i: int, j: int, start: int, stop: int, length: int, ghost: int) -> None:
+    """Repeat, beyond the ends of a periodic row, those of its cells that lie in start..stop."""
+    for g in range(ghost):
+        for k in (-1 - g, length + g):
+            source = k + length if k < 0 else k - length
+            if not 0 <= source < length:
+                source %= length
+            if start <= source < stop:
+                for c in range(state.shape[1]):
+                    state[slot, c, i, j, ghost + k] = state[slot, c, i, j, ghost + source]

@@ -1,0 +1,42 @@
+"""Spreading kernels, which release the GIL, over threads. The parts never wait for each other."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+SITES_PER_THREAD = 2**16
+"""With less work than this, waking a thread costs more than it saves."""
+
+
+class Threads:
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self._pool = ThreadPoolExecutor(max(1, count - 1), "kernel")
+
+    def split(self, length: int, work: float, most: int | None = None) -> list[tuple[int, int]]:
+        parts = int(max(1, min(self.count, length, work // SITES_PER_THREAD, length if most is None else most)))
+        return list(pairwise(length * i // parts for i in range(parts + 1)))
+
+    def run(self, function: Callable[..., Any], parts: Sequence[Sequence[Any]]) -> list[Any]:
+        others = [self._pool.submit(function, *part) for part in parts[1:]]
+        return [function(*parts[0]), *(other.result() for other in others)]
+
+    def over(self, length: int, work: float, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """Call function(*arguments, start, stop) on parts of range(length)."""
+        return self.run(function, [(*arguments, *span) for span in self.split(length, work)])
+
+
+def aligned_zeros(shape: Sequence[int], dtype: Any) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def like(dtype: np.dtype) -> Any:
+    """The number that tells a kernel its precision."""
+    return np.finfo(dtype).dtype.type(0)

@@ -1,0 +1,1 @@
+"""CuPy, with kernels in .cu files."""

@@ -1,0 +1,103 @@
+"""The primes for a given t, binomials modulo them, and the Chinese remainder theorem."""
+
+import math
+from functools import cache, lru_cache
+
+import numpy as np
+
+from weylwalk.model.coefficients import scale_exponent
+from weylwalk_worker.backends import Array, Backend
+
+PRIME_LIMIT = 2**22
+"""Centred residues are at most 2^21, so a sum of up to 2047 products of two is exact in float64."""
+
+
+@cache
+def _large_primes() -> list[int]:
+    start = PRIME_LIMIT - 2**16
+    prime = np.ones(2**16, bool)
+    for divisor in range(2, math.isqrt(PRIME_LIMIT) + 1):
+        prime[-start % divisor :: divisor] = False
+    return (start + np.flatnonzero(prime))[::-1].tolist()
+
+
+@lru_cache(maxsize=2)
+def _basis(t: int) -> tuple[list[int], list[int], np.ndarray, np.ndarray]:
+    # Unitarity gives |R| ≤ 2^(1.5t). Three more bits leave the nearest multiple of the modulus beyond doubt.
+    primes, modulus = [], 1
+    for prime in _large_primes():
+        primes.append(prime)
+        modulus *= prime
+        if modulus.bit_length() > 1.5 * t + 4:
+            break
+    count = modulus.bit_length() // 16 + 1
+
+    def limbs(value: int) -> np.ndarray:
+        return np.frombuffer(value.to_bytes(2 * count, "little"), "<u2")
+
+    basis = np.empty((len(primes), count + 1))
+    for row, prime in zip(basis, primes, strict=True):
+        row[:count], row[count] = limbs(modulus // prime), 1 / prime
+    return primes, [pow(modulus // p % p, -1, p) for p in primes], basis, limbs(modulus).astype(float)
+
+
+class Moduli:
+    """R = Σ_p y_p · M/p modulo M, where y_p = R · `weights`[p] modulo p."""
+
+    def __init__(self, backend: Backend, t: int) -> None:
+        self._backend, self._t = backend, t
+        primes, weights, basis, modulus = _basis(t)
+        self.primes, self.weights = np.array(primes), np.array(weights)
+        self._basis, self._modulus = backend.xp.asarray(basis), backend.xp.asarray(modulus)
+        self.limbs = len(modulus)
+
+    def rebuild(self, residues: Array) -> tuple[np.ndarray, np.ndarray]:
+        """From y as (prime, 4, site): the limbs (4, site, limb) of R, and its rounded entries (4, site)."""
+        backend, sites = self._backend, residues.shape[2]
+        limbs, rounded = np.empty((4, sites, self.limbs), np.uint16), np.empty((4, sites))
+        step = max(1, (2**15 if backend.name == "cpu" else 2**22) // self.limbs)
+        for start in range(0, sites, step):
+            sums = backend.xp.matmul(residues[:, :, start : start + step].transpose(1, 2, 0), self._basis)
+            parts = backend.rebuild(backend.xp.ascontiguousarray(sums), self._modulus, scale_exponent(self._t))
+            limbs[:, start : start + step], rounded[:, start : start + step] = map(backend.to_host, parts)
+        return limbs, rounded
+
+
+class Factorials:
+    """Combinatorial numbers up to t modulo some primes, as int64 arrays whose first axis is the prime."""
+
+    def __init__(self, primes: np.ndarray, t: int) -> None:
+        self.p = primes[:, None]
+        self._up = self._running_product(np.maximum(1, np.arange(t + 1)) * np.ones_like(self.p))
+        falling = np.arange(t + 1, 0, -1) * np.ones_like(self.p)
+        falling[:, 0] = [pow(int(value), -1, int(p)) for value, p in zip(self._up[:, t], primes, strict=True)]
+        self._down = self._running_product(falling)[:, ::-1]
+
+    def _running_product(self, values: np.ndarray) -> np.ndarray:
+        for shift in (1 << bit for bit in range(values.shape[1].bit_length())):
+            values[:, shift:] = values[:, shift:] * values[:, :-shift] % self.p
+        return values
+
+    def binomial(self, n: int, k: np.ndarray) -> np.ndarray:
+        valid = (k >= 0) & (k <= n)
+        k = k * valid
+        return self._up[:, [max(n, 0)]] * self._down[:, k] % self.p * self._down[:, max(n, 0) - k] % self.p * valid
+
+    def compositions(self, total: int, parts: np.ndarray) -> np.ndarray:
+        return self.binomial(total - 1, parts - 1) + ((parts == 0) & (total == 0))
+
+    def unscale(self, n: int, m: np.ndarray) -> np.ndarray:
+        """(n − m)!/n!, which turns the kernels' rows into Krawtchouk numbers; 0 unless 0 ≤ m ≤ n."""
+        valid = (m >= 0) & (m <= n)
+        return self._up[:, (n - m) * valid] * self._down[:, [n]] % self.p * valid
+
+    def weights(self, nu: int, t: int) -> tuple[np.ndarray, np.ndarray]:
+        """u_aa′(n) for a = a′ and for a ≠ a′, divided by the scales of the rows that it multiplies."""
+        n, nv = np.arange(min(nu, t - nu) + 1), t - 1 - nu
+        common = self.compositions(nu, n) * self.unscale(nu, n) % self.p
+        same = common * self.compositions(t - nu, n + 1) % self.p * self.unscale(nv, n)
+        cross = common * self.compositions(t - nu, n) % self.p * self.unscale(nv, n - 1)
+        return same % self.p, cross % self.p
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        return ((values + self.p // 2) % self.p - self.p // 2).astype(float)

@@ -1,0 +1,1 @@
+"""Celery tasks, leases, checkpoints, the gateway and the embedded server."""

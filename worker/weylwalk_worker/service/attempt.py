@@ -1,0 +1,56 @@
+"""One try at a job: what it has committed, and the publishing of what it makes."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from weylwalk.errors import StoreError
+from weylwalk.store.base import Store
+from weylwalk.store.group import Group
+from weylwalk.store.result import item_name
+from weylwalk_worker.service.lease import Lease
+
+
+class Attempt:
+    """Each try writes only below its own epoch, so a worker that has lost its lease can spoil nothing."""
+
+    def __init__(self, store: Store, lease: Lease, items: list[dict[str, Any]]) -> None:
+        self.store, self.lease, self.items = store, lease, items
+        self.prefix = f"jobs/{lease.job}"
+        self.timings = {"write": 0.0}
+
+    def of_kind(self, kind: str) -> list[dict[str, Any]]:
+        return sorted((item for item in self.items if item["kind"] == kind), key=lambda item: item["t"])
+
+    def open(self, item: dict[str, Any]) -> Group:
+        return Group(self.store, f"{self.prefix}/{item['path']}", item["checksum"])
+
+    def publish(self, kind: str, t: int, write: Callable[[Store, str], dict[str, Any]], **more: Any) -> None:
+        """Write, then commit. A checkpoint replaces the one before it."""
+        started, path = time.perf_counter(), f"e{self.lease.epoch}/{item_name(kind, t)}"
+        item = {**write(self.store, f"{self.prefix}/{path}"), "kind": kind, "path": path, **more}
+        replaced = self.of_kind(kind) if kind == "checkpoint" else []
+        self.lease.commit(kind if kind == "checkpoint" else f"{kind}:{t}", item)
+        self.items = [old for old in self.items if old not in replaced] + [item]
+        for old in replaced:
+            self.store.remove(f"{self.prefix}/{old['path']}")
+        self.timings["write"] += time.perf_counter() - started
+
+    def sweep(self, *, done: bool = False) -> None:
+        """Remove what earlier tries wrote and never committed; once the job is done, checkpoints too."""
+        kept = [item["path"] for item in self.items if not (done and item["kind"] == "checkpoint")]
+
+        def visit(folder: str) -> None:
+            if not any(path.startswith(f"{folder}/") for path in kept):
+                if folder not in kept:
+                    self.store.remove(f"{self.prefix}/{folder}")
+                return
+            self.store.remove_partial(f"{self.prefix}/{folder}")
+            for name in self.store.names(f"{self.prefix}/{folder}"):
+                visit(f"{folder}/{name}")
+
+        with suppress(StoreError, OSError):
+            for epoch in range(1, self.lease.epoch + done):
+                if self.lease.epoch > 1 or self.of_kind("checkpoint"):
+                    visit(f"e{epoch}")

@@ -1,0 +1,89 @@
+"""A Celery worker with one slot. This main process only passes messages on; its spawned child computes."""
+
+import os
+import signal
+import sys
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+from billiard.exceptions import WorkerLostError
+from celery import Celery, signals
+
+from weylwalk.errors import ServiceError
+from weylwalk.queue import messages
+from weylwalk_worker.service.config import WorkerConfig, start_logging
+
+config = WorkerConfig.inherited()
+app = Celery("weylwalk", fixups=[])
+app.conf.update(messages.settings(config.broker), imports=[__name__], worker_redirect_stdouts=False, worker_lost_wait=1)
+_children: list[Any] = []
+
+
+@cache
+def _worker() -> Any:
+    from weylwalk_worker.service.worker import Worker
+
+    return Worker(config)
+
+
+@app.task(name=messages.TASK)
+def run(job: Any) -> None:
+    _worker().look_at(job)
+
+
+@signals.setup_logging.connect
+def _logging(**_: Any) -> None:
+    start_logging()
+
+
+@signals.worker_process_init.connect
+def _child_started(**_: Any) -> None:
+    _worker().start_patrol()
+
+
+@signals.worker_ready.connect
+def _ready(sender: Any, **_: Any) -> None:
+    _children.append(sender.pool)
+
+
+@signals.worker_shutting_down.connect
+def _relay(**_: Any) -> None:
+    """A signal to this process alone would never reach the job."""
+    from celery.worker.state import active_requests
+
+    for pool in _children if active_requests else ():
+        for pid in pool.info["processes"]:
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGTERM)
+
+
+@signals.task_failure.connect
+def _child_died(exception: BaseException, args: Any, **_: Any) -> None:
+    """Requeue at once, with the cause, instead of waiting out the lease."""
+    if isinstance(exception, WorkerLostError):
+        from weylwalk.queue.ledger import Ledger
+
+        cause = str(exception).removeprefix("Worker exited prematurely: ").split(" Job:")[0].rstrip(".")
+        hint = ", as happens when a machine runs out of memory" if "SIGKILL" in cause else ""
+        with suppress(ServiceError):
+            ledger = Ledger(config.broker, patience=1)
+            fields = ledger.job(str(args[0]))
+            if fields.get("worker") == config.name:
+                ledger.reap(args[0], f"was ended by {cause}{hint}", fields["epoch"])
+
+
+def main() -> None:
+    from weylwalk_worker.machine import find_gpus
+
+    queues = [messages.own_queue(config.name), messages.SHARED_QUEUE]
+    queues += [messages.GPU_QUEUE] if config.use_gpu and find_gpus().names else []
+    options = {"without_gossip": True, "without_mingle": True, "without_heartbeat": True, "quiet": True}
+    worker = app.Worker(hostname=config.name, queues=queues, concurrency=1, pool_cls="prefork", **options)
+    worker.start()
+    if not config.alone:
+        from weylwalk.queue.ledger import Ledger
+
+        with suppress(ServiceError):
+            Ledger(config.broker).withdraw(config.name)
+    sys.exit(worker.exitcode)

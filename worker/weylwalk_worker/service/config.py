@@ -1,0 +1,36 @@
+"""What a worker's processes are told. It travels in the environment, since command lines are public."""
+
+import json
+import logging
+import os
+from dataclasses import asdict, dataclass, field
+from typing import Self
+
+ENVIRONMENT = "WEYLWALK_WORKER"
+LEASE_SECONDS = 15.0
+log = logging.getLogger("weylwalk")
+
+
+@dataclass(frozen=True)
+class WorkerConfig:
+    broker: str = field(repr=False)
+    store: str
+    name: str
+    lease: float = LEASE_SECONDS
+    use_gpu: bool = True
+    alone: bool = False
+    """No other kind of worker will ever join, so a job that needs one fails instead of waiting."""
+    share: int = 1
+    """How many workers divide this machine's threads and memory."""
+
+    def encoded(self) -> dict[str, str]:
+        return {ENVIRONMENT: json.dumps(asdict(self))}
+
+    @classmethod
+    def inherited(cls) -> Self:
+        return cls(**json.loads(os.environ[ENVIRONMENT]))
+
+
+def start_logging() -> None:
+    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s [%(process)d] %(message)s")
+    log.setLevel(logging.INFO)

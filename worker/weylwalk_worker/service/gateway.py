@@ -1,0 +1,99 @@
+"""The HTTP gateway, through which a client with no shared disk uploads states and reads results."""
+
+import hmac
+import json
+import os
+import re
+import socket
+from collections import Counter
+
+import uvicorn
+from starlette.applications import Starlette
+from starlette.concurrency import run_in_threadpool
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import FileResponse, PlainTextResponse, Response
+from starlette.routing import Route
+
+from weylwalk.errors import InputError, MissingError, WeylwalkError
+from weylwalk.queue.ledger import Ledger
+from weylwalk.store.base import Store, check_key, open_store
+from weylwalk.store.local import LocalStore
+
+ENVIRONMENT = "WEYLWALK_GATEWAY"
+MAX_FILE_BYTES = 2**26 + 2**16
+"""The largest chunk: 2^18 sites of 16 components."""
+_READABLE = re.compile(r"(jobs/[0-9a-f]{16}|uploads/[0-9a-f]{32})/.+")
+_WRITABLE = re.compile(r"uploads/([0-9a-f]{32})/.+")
+_REMOVABLE = re.compile(r"jobs/([0-9a-f]{16})|uploads/([0-9a-f]{32})")
+
+
+class Gateway:
+    def __init__(self, store: Store, ledger: Ledger, token: str, upload_limit: int) -> None:
+        self._store, self._ledger, self._limit = store, ledger, upload_limit
+        self._authorization = f"Bearer {token}".encode()
+        self._received: Counter[str] = Counter()
+
+    async def handle(self, request: Request) -> Response:
+        if not hmac.compare_digest(request.headers.get("authorization", "").encode("latin-1"), self._authorization):
+            raise HTTPException(401, "the token is missing or wrong", {"WWW-Authenticate": "Bearer"})
+        try:
+            key = check_key(request.path_params["key"])
+            if request.method == "PUT":
+                return await self._put(key, request)
+            if request.method == "DELETE":
+                return await run_in_threadpool(self._delete, key)
+            return await run_in_threadpool(self._get, key, request.headers.get("range", ""))
+        except ClientDisconnect:
+            return Response(status_code=400)
+        except WeylwalkError as error:
+            status = 400 if isinstance(error, InputError) else 404 if isinstance(error, MissingError) else 503
+            return PlainTextResponse(str(error), status)
+
+    def _get(self, key: str, wanted: str) -> Response:
+        if not _READABLE.fullmatch(key):
+            raise HTTPException(403, "only results and uploads can be read")
+        if isinstance(self._store, LocalStore) and self._store.exists(key):
+            return FileResponse(self._store.path(key), media_type="application/octet-stream")
+        data = self._store.get(key)
+        span = re.fullmatch(r"bytes=(\d{1,18})-(\d{0,18})", wanted)
+        if span and int(span[1]) <= (last := min(int(span[2] or len(data)), len(data) - 1)):
+            return Response(data[int(span[1]) : last + 1], 206, {"Content-Range": f"bytes {span[1]}-{last}/{len(data)}"})
+        return Response(data, media_type="application/octet-stream")
+
+    async def _put(self, key: str, request: Request) -> Response:
+        if not (match := _WRITABLE.fullmatch(key)):
+            raise HTTPException(403, "only uploads can be written")
+        upload = match[1]
+        if await run_in_threadpool(self._ledger.upload_in_use, upload):
+            raise HTTPException(403, "a job uses this upload, so it can no longer change")
+        room, size, parts = min(MAX_FILE_BYTES, self._limit - self._received[upload]), 0, []
+        refusal = HTTPException(413, f"too large: the limit is {self._limit} bytes for an upload, and {MAX_FILE_BYTES} for a file of it")
+        if int(request.headers.get("content-length", 0)) > MAX_FILE_BYTES:
+            raise refusal
+        async for part in request.stream():
+            parts.append(part)
+            if (size := size + len(part)) > MAX_FILE_BYTES:
+                raise refusal
+        self._received[upload] += size
+        if size > room or self._received[upload] > self._limit:
+            await run_in_threadpool(self._store.remove, f"uploads/{upload}")
+            raise refusal
+        await run_in_threadpool(self._store.put, key, *parts)
+        return Response(status_code=204)
+
+    def _delete(self, key: str) -> Response:
+        match = _REMOVABLE.fullmatch(key)
+        if not match or (self._ledger.job(match[1]) if match[1] else self._ledger.upload_in_use(match[2])):
+            raise HTTPException(403, "only the data of a deleted job can be removed")
+        self._store.remove(key)
+        return Response(status_code=204)
+
+
+def main() -> None:
+    """Serve on the socket that the supervisor bound and passed down."""
+    config = json.loads(os.environ[ENVIRONMENT])
+    gateway = Gateway(open_store(config["store"]), Ledger(config["broker"]), config["token"], config["upload_limit"])
+    app = Starlette(routes=[Route("/v1/store/{key:path}", gateway.handle, methods=["GET", "PUT", "DELETE"])])
+    server = uvicorn.Server(uvicorn.Config(app, log_level="warning", lifespan="off", timeout_graceful_shutdown=3))
+    server.run([socket.socket(fileno=config["socket"])])
