@@ -99,7 +99,7 @@ def observe(directory: Path, t: int | None, snapshots: bool, as_csv: bool, as_js
 @result_argument
 @click.argument("file", required=False, type=click.Path(path_type=Path))
 @click.option("--out", type=click.Path(path_type=Path), help="A .png, .svg, .pdf or .gif; by default KIND.png in the directory.")
-@click.option("--kind", help="projection (the default), slice, radial, series, spacetime, dispersion or animation.")
+@click.option("--kind", help="projection (the default), slice, radial, series, spacetime, velocity, dispersion or animation.")
 @time_option
 @click.option("--axis", type=click.Choice(["x", "y", "z"]), help="The axis to sum over or cut across.")
 @click.option("--at", type=int, help="Where to cut a slice; 0 by default.")

@@ -1,0 +1,48 @@
+"""Run the benchmarks, all or those named, and print the table of docs/performance.md."""
+
+import sys
+from pathlib import Path
+
+import closed_form
+import jobs
+import kernels
+import peers
+import planner
+
+BENCHMARKS = (
+    kernels.weyl_step,
+    peers.weyl,
+    kernels.observing,
+    kernels.spectral,
+    planner.planner,
+    closed_form.closed_form,
+    kernels.dirac,
+    peers.grover,
+    kernels.gpu,
+    jobs.start_up,
+    jobs.memory,
+    jobs.exact_jobs,
+    jobs.many_jobs,
+    jobs.soak,
+)
+
+
+def main(names: list[str]) -> int:
+    known = [benchmark.__name__ for benchmark in BENCHMARKS]
+    if not set(names) <= {*known, "costs"}:
+        print(f"the benchmarks are: {' '.join(known)} costs", file=sys.stderr)
+        return 2
+    print("| work | measured | figure | target |\n| --- | --- | --- | --- |")
+    missed = False
+    for benchmark in BENCHMARKS:
+        for row in benchmark() if benchmark.__name__ in (names or known) else ():
+            missed |= row.met is not None and not row.met
+            mark = " **missed**" if row.met is not None and not row.met else ""
+            print(f"| {row.work} | {row.measured} | {row.figure} | {row.target}{mark} |", flush=True)
+    if not names or "costs" in names:
+        planner.draw_costs(Path(__file__).parent.parent / "docs" / "images" / "cost.png")
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

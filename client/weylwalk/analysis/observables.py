@@ -1,0 +1,165 @@
+"""Observables of a state, computed tile by tile, so that memory does not grow with the state."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from weylwalk.analysis.moments import Sums, summarise, unwrapped
+from weylwalk.errors import InputError
+from weylwalk.model.fields import AXES
+from weylwalk.model.lattice import Grid, hull, tile_shape, tiles
+from weylwalk.model.state import State, paste
+
+if TYPE_CHECKING:
+    import xarray
+
+_PENCIL_BYTES = 2**27
+
+
+def densities(state: State) -> Iterator[tuple[Grid, np.ndarray]]:
+    for grid, tile in state.tiles():
+        yield grid, _density(tile)
+
+
+def _density(tile: np.ndarray) -> np.ndarray:
+    return (np.square(tile.real, dtype=float) + np.square(tile.imag, dtype=float)).sum(axis=0)
+
+
+def summed_onto(p: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    return p.sum(axis=tuple(a for a in range(p.ndim) if a not in axes))
+
+
+def observe(state: State) -> dict[str, Any]:
+    """norm, mean, covariance, spin, entropy, participation_ratio and return_probability.
+
+    `norm` is Σ|ψ|², and the return probability is |ψ|² where the walker began. The rest are those of the
+    normalised state. The entropy, between coin and position, is in bits. Spin needs 2 or 4 components.
+    """
+    state.require_whole("observing")
+    d, sums, fourth = state.dimension, Sums.zero(state.dimension, state.components), 0.0
+    reference = [(lo + hi) // 2 for lo, hi in hull([block.grid for block in state.blocks])]
+    raw = np.zeros((d, d))
+
+    def cross(grid: Grid, p: np.ndarray, offsets: Sequence[Any]) -> np.ndarray:
+        found = np.zeros((d, d))
+        for a, b in combinations(range(d), 2):
+            found[a, b] = offsets[a](grid.coordinates(a)) @ summed_onto(p, (a, b)) @ offsets[b](grid.coordinates(b))
+        return found
+
+    for grid, tile in state.tiles():
+        p, flat = _density(tile), tile.reshape(len(tile), -1).astype(complex, copy=False)
+        sums.add([grid.coordinates(a) for a in range(d)], [summed_onto(p, [a]) for a in range(d)], flat @ flat.conj().T)
+        fourth += float(np.vdot(p, p))
+        raw += 0 if state.period else cross(grid, p, [lambda x, r=r: (x - r).astype(float) for r in reference])
+    places, norm = unwrapped(sums, state.period), float(np.trace(sums.rho).real)
+    if state.period and d > 1:
+        # Where to open the torus is known only now.
+        sums.cross = sum((cross(grid, p, places) for grid, p in densities(state)), sums.cross)
+    elif d > 1:
+        shift = [place.cut - r + place.offset for place, r in zip(places, reference, strict=True)]
+        sums.cross = raw - norm * np.triu(np.outer(shift, shift), 1)
+    return summarise(sums, places, state.period) | {
+        "participation_ratio": norm**2 / fourth if fourth else math.nan,
+        "return_probability": float(_density(state.at(state.start or (0,) * d))),
+    }
+
+
+def axis_numbers(state: State, axes: str) -> list[int]:
+    names = AXES[: state.dimension]
+    if not axes or not set(axes) <= set(names):
+        raise InputError(f"axes must be taken from {names!r}, found {axes!r}")
+    if not state.blocks:
+        raise InputError(f"the snapshot at t = {state.t} holds no site")
+    return sorted({names.index(name) for name in axes})
+
+
+def _labelled(name: str, values: np.ndarray, coordinates: dict[str, np.ndarray]) -> "xarray.DataArray":
+    import xarray
+
+    return xarray.DataArray(values, coords=coordinates, dims=list(coordinates), name=name)
+
+
+def union_coordinates(state: State, axis: int) -> np.ndarray:
+    return np.unique(np.concatenate([block.grid.coordinates(axis) for block in state.blocks] or [np.zeros(0, int)]))
+
+
+def marginal(state: State, axes: str = "x") -> "xarray.DataArray":
+    """The probability summed over every axis but `axes`, such as "z" or "xy"."""
+    kept = axis_numbers(state, axes)
+    coordinates = {AXES[a]: union_coordinates(state, a) for a in kept}
+    values = np.zeros([len(x) for x in coordinates.values()])
+    for grid, p in densities(state):
+        values[np.ix_(*(np.searchsorted(coordinates[AXES[a]], grid.coordinates(a)) for a in kept))] += summed_onto(p, kept)
+    return _labelled("probability", values, coordinates)
+
+
+def radial_distribution(state: State, center: Sequence[float] | None = None, width: float = 2.0) -> "xarray.DataArray":
+    """The probability in shells of the given width, labelled by their middles.
+
+    The centre is where the walker began, or else the origin. On a torus, distances are the shortest ones.
+    """
+    state.require_whole("the radial distribution")
+    middle = np.atleast_1d((state.start or (0,) * state.dimension) if center is None else center)
+    if middle.shape != (state.dimension,) or not width > 0:
+        raise InputError(f"the centre needs {state.dimension} coordinates and the width must be positive")
+    shells: dict[int, float] = {}
+    for grid, p in densities(state):
+        offsets = [grid.coordinates(a) - middle[a] for a in range(state.dimension)]
+        if state.period:
+            offsets = [(x + n / 2) % n - n / 2 for x, n in zip(offsets, state.period, strict=True)]
+        index = (np.sqrt(sum(x.astype(float) ** 2 for x in np.ix_(*offsets))) / width).astype(np.int64)
+        for shell, share in enumerate(np.bincount((index - index.min()).ravel(), p.ravel()).tolist(), int(index.min())):
+            shells[shell] = shells.get(shell, 0.0) + share
+    order = np.arange(min(shells), max(shells) + 1)
+    return _labelled("probability", np.array([shells.get(i, 0.0) for i in order.tolist()]), {"r": (order + 0.5) * width})
+
+
+def momentum_distribution(state: State, axes: str = "x") -> "xarray.DataArray":
+    """The probability of each momentum along `axes`, summed over the others. Those axes are held whole.
+
+    k runs over [−π, π), or over [−π/2, π/2) along an axis on which neighbouring sites are 2 apart.
+    """
+    import scipy.fft
+
+    state.require_whole("the momentum distribution")
+    kept = axis_numbers(state, axes)
+    lines: dict[tuple[int, ...], list[Grid]] = {}
+    for grid in (block.grid for block in state.blocks):
+        lines.setdefault(tuple(p for a, p in enumerate(grid.parity) if a not in kept), []).append(grid)
+    spacing, bounds = list(state.blocks[0].grid.spacing), hull([block.grid for block in state.blocks])
+    for a in kept:
+        spacing[a] = 1 if any(len({grid.parity[a] for grid in group}) > 1 for group in lines.values()) else spacing[a]
+    lengths = [(state.period[a] - 1 if state.period else bounds[a][1] - bounds[a][0]) // spacing[a] + 1 for a in kept]
+    values = np.zeros(lengths)
+    for group in lines.values():
+        frame = Grid.within(group[0].origin, spacing, hull(group))
+        tile = [frame.shape[a] if a in kept else n for a, n in enumerate(tile_shape(group[0].shape))]
+        while math.prod(tile) * state.components * 16 > _PENCIL_BYTES and (free := [a for a, n in enumerate(tile) if n > 1 and a not in kept]):
+            tile[free[0]] = (tile[free[0]] + 1) // 2
+        for part in map(frame.part, tiles(frame.shape, tile)):
+            pencil = np.zeros((state.components, *part.shape), complex)
+            paste(state, pencil, part)
+            for component in pencil:
+                values += summed_onto(np.abs(scipy.fft.fftn(component, lengths, kept, "ortho")) ** 2, kept)
+    momenta = {f"k{AXES[a]}": 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(n, spacing[a])) for a, n in zip(kept, lengths, strict=True)}
+    return _labelled("probability", np.fft.fftshift(values), momenta)
+
+
+def overlap(left: State, right: State) -> complex:
+    """⟨left|right⟩ = Σ_x left_x† right_x."""
+    for state in (left, right):
+        state.require_whole("an overlap")
+    periods = {state.period for state in (left, right)} - {None}
+    if (left.dimension, left.components) != (right.dimension, right.components) or len(periods) > 1:
+        raise InputError(f"these states live in different spaces: {left!r} and {right!r}")
+    if right.period and not left.period:
+        return overlap(right, left).conjugate()
+    total = 0j
+    for grid, tile in left.tiles():
+        other = np.zeros(tile.shape, complex)
+        paste(right, other, grid, left.period)
+        total += complex(np.vdot(tile, other))
+    return total
