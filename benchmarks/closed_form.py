@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from math import comb
 
 import numpy as np
-from common import Row, at_least, best, once
 
+from common import Row, at_least, best, once
 from weylwalk.model.coefficients import counts, entries, from_limbs
 from weylwalk.model.exact import cone
 from weylwalk_worker import amplitude
@@ -62,7 +62,12 @@ def closed_form() -> Iterator[Row]:
     if amplitude(1000, at).r != found[0]:
         raise SystemExit("the recurrences disagree with the modular closed form")
     (ours,) = best(lambda: amplitude(1000, at, device="cpu"))
-    yield at_least("One exact site, t = 1000, against the recurrences in Python integers", f"{ours * 1e3:.0f} ms against {python:.1f} s", python / ours, 10)
+    yield at_least(
+        "One exact site, t = 1000, against the recurrences in Python integers",
+        f"{ours * 1e3:.0f} ms against {python:.1f} s",
+        python / ours,
+        10,
+    )
 
     def table() -> list:
         planes = Planes(load_backend("cpu"), 64, cone(64), exact=True)
@@ -74,4 +79,9 @@ def closed_form() -> Iterator[Row]:
     if not (abs(exact) == abs(found[1][:, :, 20, :33, :33].reshape(4, 33, 33))).all():
         raise SystemExit("stepping in integers disagrees with the table")
     (ours,) = best(table, rounds=5)
-    yield at_least("Whole exact table, t = 64, against stepping in Python integers", f"{ours * 1e3:.0f} ms against {python:.1f} s", python / ours, 20)
+    yield at_least(
+        "Whole exact table, t = 64, against stepping in Python integers",
+        f"{ours * 1e3:.0f} ms against {python:.1f} s",
+        python / ours,
+        20,
+    )

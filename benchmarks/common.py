@@ -34,7 +34,9 @@ class Row:
 
 
 def at_least(work: str, measured: str, ratio: float, target: float) -> Row:
-    return Row(work, measured, f"{ratio:.1f}×" if ratio < 100 else f"{ratio:.0f}×", f"≥ {target:g}×", ratio >= target)
+    return Row(
+        work, measured, f"{ratio:.1f}×" if ratio < 100 else f"{ratio:.0f}×", f"≥ {target:g}×", ratio >= target
+    )
 
 
 def at_most(work: str, measured: str, value: float, target: float, unit: str = "") -> Row:
@@ -68,7 +70,10 @@ def stepping(job: dict[str, Any], steps: int, device: str = "cpu") -> Callable[[
     """A function that takes further steps of a state that is already built, with kernels already loaded."""
     spec, backend = Evolution.parse({**job, "t": 10**6}), load_backend(device)
     layout = Layout(spec)
-    evolver, times = stepper(Setting(spec, layout, backend, {}), layout.families[0]), iter(range(steps, 10**6, steps))
+    evolver, times = (
+        stepper(Setting(spec, layout, backend, {}), layout.families[0]),
+        iter(range(steps, 10**6, steps)),
+    )
 
     def advance() -> None:
         evolver.advance(next(times))
@@ -94,9 +99,14 @@ def peak_memory() -> Iterator[list[int]]:
     def watch() -> None:
         while not done.wait(0.02):
             for child in psutil.Process().children(recursive=True):
-                with suppress(psutil.Error, OSError, StopIteration), open(f"/proc/{child.pid}/status") as status:  # noqa: PTH123
+                with (
+                    suppress(psutil.Error, OSError, StopIteration),
+                    open(f"/proc/{child.pid}/status") as status,
+                ):
                     if child.cmdline() != psutil.Process().cmdline():
-                        peak[0] = max(peak[0], 1024 * int(next(line for line in status if "VmHWM" in line).split()[1]))
+                        peak[0] = max(
+                            peak[0], 1024 * int(next(line for line in status if "VmHWM" in line).split()[1])
+                        )
 
     thread = threading.Thread(target=watch)
     thread.start()
@@ -109,4 +119,9 @@ def peak_memory() -> Iterator[list[int]]:
 
 def command(*arguments: Any) -> None:
     environment = {key: value for key, value in os.environ.items() if key != "WEYLWALK_CONNECT"}
-    subprocess.run([sys.executable, "-m", "weylwalk", *map(str, arguments)], check=True, capture_output=True, env=environment)
+    subprocess.run(
+        [sys.executable, "-m", "weylwalk", *map(str, arguments)],
+        check=True,
+        capture_output=True,
+        env=environment,
+    )

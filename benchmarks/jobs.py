@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 import psutil
-from common import Row, at_most, best, command, once, packet, peak_memory
 
 import weylwalk as ww
+from common import Row, at_most, best, command, once, packet, peak_memory
 from weylwalk_worker import amplitude, evolve
 
 
@@ -29,7 +29,10 @@ def start_up() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "job.json")
         path.write_text(json.dumps({"t": 8, "initial": {"kind": "point"}}))
-        tiny, usage = best(lambda: command("run", path, "--out", Path(folder, "result"), "--overwrite"), lambda: command("--help"))
+        tiny, usage = best(
+            lambda: command("run", path, "--out", Path(folder, "result"), "--overwrite"),
+            lambda: command("--help"),
+        )
     yield at_most("A tiny `weylwalk run`, all told", "", tiny, 6, " s")
     yield at_most("`weylwalk --help`", "", usage, 0.4, " s")
 
@@ -39,29 +42,69 @@ def memory() -> Iterator[Row]:
         for method, factor, n in (("step", 1.25, 256), ("spectral", 1.5, 150), ("spectral", 1.5, 324)):
             seconds, peak, _ = _run(packet([2 * n] * 3, t=40, snapshots=[21], method=method), folder)
             state = 32 * n**3 / 1e9
-            yield at_most(f"Peak worker memory, `{method}`, {n}³, two snapshots", f"state {state:.2f} GB; {seconds:.0f} s", peak, factor * state + 0.5, " GB")
-        job = {"t": 1000, "initial": {"kind": "point"}, "walk": {"chirality": "-"}, "region": {"z": [132, 132]}}
+            yield at_most(
+                f"Peak worker memory, `{method}`, {n}³, two snapshots",
+                f"state {state:.2f} GB; {seconds:.0f} s",
+                peak,
+                factor * state + 0.5,
+                " GB",
+            )
+        job = {
+            "t": 1000,
+            "initial": {"kind": "point"},
+            "walk": {"chirality": "-"},
+            "region": {"z": [132, 132]},
+        }
         seconds, peak, out = _run(job, folder)
-        error = np.abs(ww.open_result(out).snapshot().at((396, -234, 132)) - amplitude(1000, (396, -234, 132), chirality="-").propagator[:, 0]).max()
-        yield at_most("A plane at t = 1000: peak memory", f"{seconds:.0f} s; off the exact value by {error:.0e}", peak, 2, " GB")
+        error = np.abs(
+            ww.open_result(out).snapshot().at((396, -234, 132))
+            - amplitude(1000, (396, -234, 132), chirality="-").propagator[:, 0]
+        ).max()
+        yield at_most(
+            "A plane at t = 1000: peak memory",
+            f"{seconds:.0f} s; off the exact value by {error:.0e}",
+            peak,
+            2,
+            " GB",
+        )
         seconds, peak, out = _run({"t": 500, "initial": {"kind": "point"}}, folder)
-        yield Row("A point source to t = 500, stored whole (4.0 GB)", f"peak memory {peak:.2f} GB", f"{seconds:.0f} s")
+        yield Row(
+            "A point source to t = 500, stored whole (4.0 GB)",
+            f"peak memory {peak:.2f} GB",
+            f"{seconds:.0f} s",
+        )
         for verb in ("observe", "plot"):
             with peak_memory() as used:
                 seconds = once(lambda verb=verb: command(verb, out))
-            yield at_most(f"`weylwalk {verb}` on that snapshot: peak memory", f"{seconds:.0f} s", used[0] / 1e9, 1, " GB")
+            yield at_most(
+                f"`weylwalk {verb}` on that snapshot: peak memory",
+                f"{seconds:.0f} s",
+                used[0] / 1e9,
+                1,
+                " GB",
+            )
 
 
 def exact_jobs() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         works = {
             "`weylwalk table --t 256 --exact`": ("table", "--t=256", "--exact", "--out", folder),
-            "`weylwalk amplitude --t 10000` at the origin, the costliest site": ("amplitude", "--t=10000", "--at=0,0,0"),
+            "`weylwalk amplitude --t 10000` at the origin, the costliest site": (
+                "amplitude",
+                "--t=10000",
+                "--at=0,0,0",
+            ),
         }
         for work, arguments in works.items():
             with peak_memory() as peak:
                 seconds = once(lambda arguments=arguments: command(*arguments))
-            yield at_most(f"{work}: peak memory", f"{seconds:.1f} s, start-up and writing included", peak[0] / 1e9, 2, " GB")
+            yield at_most(
+                f"{work}: peak memory",
+                f"{seconds:.1f} s, start-up and writing included",
+                peak[0] / 1e9,
+                2,
+                " GB",
+            )
 
 
 def _workers(client: ww.Client, count: int) -> list[psutil.Process]:
@@ -95,15 +138,25 @@ def soak() -> Iterator[Row]:
             time.sleep(rng.uniform(0.5, 3))
             family = psutil.Process().children(recursive=True)
             try:
-                targets = [p for p in family if any(word in " ".join(p.cmdline()) for word in ("valkey", "celery_app", "spawn_main"))]
+                targets = [
+                    p
+                    for p in family
+                    if any(word in " ".join(p.cmdline()) for word in ("valkey", "celery_app", "spawn_main"))
+                ]
                 rng.choice(sorted(targets, key=lambda p: p.pid)).kill()
             except (psutil.Error, IndexError):
                 continue
             kills += 1
         states = [j.wait(600) for j in jobs]
         right = [
-            status.state == "done" and all(np.array_equal(j.result().snapshot(t).sites()[1], expected.snapshot(t).sites()[1]) for t in expected.times)
+            status.state == "done"
+            and all(
+                np.array_equal(j.result().snapshot(t).sites()[1], expected.snapshot(t).sites()[1])
+                for t in expected.times
+            )
             for j, status in zip(jobs, states, strict=True)
         ]
     text = f"{len(jobs)} jobs, {sum(s.attempts for s in states)} attempts, {sum(right)} bit-identical"
-    yield at_most("50 random kills of workers and the broker: jobs lost or wrong", text, len(jobs) - sum(right), 0)
+    yield at_most(
+        "50 random kills of workers and the broker: jobs lost or wrong", text, len(jobs) - sum(right), 0
+    )

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.fft
-from common import THREADS, Row, at_least, at_most, best, copier, once, packet, roll_step, stepping
 
 import weylwalk as ww
+from common import THREADS, Row, at_least, at_most, best, copier, once, packet, roll_step, stepping
 from weylwalk.model.walks import Dirac, Weyl
 from weylwalk_worker import evolve
 from weylwalk_worker.machine import find_gpus
@@ -16,10 +16,14 @@ from weylwalk_worker.machine import find_gpus
 def weyl_step() -> Iterator[Row]:
     sites = 256**3
     for precision, size in (("double", 32), ("single", 16)):
-        step, copy = best(stepping(packet([512] * 3, precision=precision), 24), copier(size * sites), rounds=5)
+        step, copy = best(
+            stepping(packet([512] * 3, precision=precision), 24), copier(size * sites), rounds=5
+        )
         rate = 24 * sites / step
         text = f"{rate / 1e6:.0f} M site-updates/s; copy {sites / copy / 1e6:.0f} M sites/s"
-        yield at_least(f"Weyl step, 256³, {precision}, against a copy of the state", text, rate * copy / sites, 1.25)
+        yield at_least(
+            f"Weyl step, 256³, {precision}, against a copy of the state", text, rate * copy / sites, 1.25
+        )
     psi, stencil = np.ones((128, 128, 128, 2), complex), Weyl().stencil
     cells = (stencil.hops - 1) // 2
     step, rolls = best(stepping(packet([256] * 3), 48), lambda: roll_step(psi, cells, stencil.matrices))
@@ -30,9 +34,17 @@ def weyl_step() -> Iterator[Row]:
 def observing() -> Iterator[Row]:
     job = packet([512] * 3, method="step", device="cpu")
     evolve(packet([16] * 3), t=2, observe_every=1)
-    plain, watched, empty = best(*(lambda k=k: evolve(job, **k) for k in ({"t": 200}, {"t": 200, "observe_every": 10}, {"t": 0})))
+    plain, watched, empty = best(
+        *(lambda k=k: evolve(job, **k) for k in ({"t": 200}, {"t": 200, "observe_every": 10}, {"t": 0}))
+    )
     text = f"{watched - empty:.2f} s against {plain - empty:.2f} s"
-    yield at_most("Observing every tenth of 200 steps, 256³: slowdown", text, 100 * (watched - plain) / (plain - empty), 30, " %")
+    yield at_most(
+        "Observing every tenth of 200 steps, 256³: slowdown",
+        text,
+        100 * (watched - plain) / (plain - empty),
+        30,
+        " %",
+    )
 
 
 def spectral() -> Iterator[Row]:
@@ -47,9 +59,19 @@ def spectral() -> Iterator[Row]:
         ours, theirs = best(lambda t=t: evolve(packet([512] * 3), t=t, method="spectral", device="cpu"), pair)
         work = f"Spectral, 256³, t = {t:,}, state building included, over a `scipy.fft` pair"
         yield at_most(work, f"{ours:.2f} s against {theirs:.2f} s", ours / theirs, 1.5)
-    small, large = best(*(lambda n=n: evolve(packet([2 * n] * 3), t=1000, method="spectral", device="cpu") for n in (150, 324)))
+    small, large = best(
+        *(
+            lambda n=n: evolve(packet([2 * n] * 3), t=1000, method="spectral", device="cpu")
+            for n in (150, 324)
+        )
+    )
     allowed = (324 / 150) ** 3 * math.log(324) / math.log(150)
-    yield at_most("Spectral time, 324³ over 150³ (ten times the sites); N log N is the target", f"{large:.2f} s and {small:.2f} s", large / small, allowed)
+    yield at_most(
+        "Spectral time, 324³ over 150³ (ten times the sites); N log N is the target",
+        f"{large:.2f} s and {small:.2f} s",
+        large / small,
+        allowed,
+    )
 
 
 def dirac() -> Iterator[Row]:
@@ -63,15 +85,28 @@ def dirac() -> Iterator[Row]:
             moved = roll_step(blocks[1 - own], (stencil.hops[1:] + 2 * own - 1) // 2, stencil.matrices[1:])
             (moved + blocks[own] @ stencil.matrices[0].T) * phases[own]
 
-    step, copy = best(stepping(packet([256] * 3, walk=walk, potential=field), 10), copier(64 * sites), rounds=5)
+    step, copy = best(
+        stepping(packet([256] * 3, walk=walk, potential=field), 10), copier(64 * sites), rounds=5
+    )
     (loop,), rate = best(rolls, rounds=2), 10 * sites / step
     work = "Dirac 3+1 with a potential, 2 × 128³, against "
-    yield at_least(work + "the NumPy roll loop", f"{rate / 1e6:.0f} against {sites / loop / 1e6:.1f} M site-updates/s", rate * loop / sites, 30)
-    yield at_least(work + "a copy of the state", f"copy {sites / copy / 1e6:.0f} M sites/s", rate * copy / sites, 0.5)
+    yield at_least(
+        work + "the NumPy roll loop",
+        f"{rate / 1e6:.0f} against {sites / loop / 1e6:.1f} M site-updates/s",
+        rate * loop / sites,
+        30,
+    )
+    yield at_least(
+        work + "a copy of the state", f"copy {sites / copy / 1e6:.0f} M sites/s", rate * copy / sites, 0.5
+    )
     job = packet([224] * 3, walk=walk, nonlinearity=100.0, device="cpu")
     evolve(job, t=2)
     seconds, sites = once(lambda: evolve(job, t=1600)), 2 * 112**3
-    yield Row("Nonlinear Dirac 3+1, 2.8 M sites, 1600 steps", f"{1600 * sites / seconds / 1e6:.0f} M site-updates/s", f"{seconds:.0f} s")
+    yield Row(
+        "Nonlinear Dirac 3+1, 2.8 M sites, 1600 steps",
+        f"{1600 * sites / seconds / 1e6:.0f} M site-updates/s",
+        f"{seconds:.0f} s",
+    )
 
 
 def gpu() -> Iterator[Row]:
@@ -90,5 +125,9 @@ def gpu() -> Iterator[Row]:
     step, copied = best(stepping(packet([512] * 3), 50, "gpu"), copy)
     text = f"{find_gpus().names[0]}: {50 * 256**3 / step / 1e6:.0f} M site-updates/s"
     yield Row("GPU step, 256³, against a copy on the GPU", text, f"{copied / step:.2f}×")
-    times = best(*(lambda d=d: evolve(ww.point(), t=256, method="spectral", device=d) for d in ("gpu", "cpu")))
-    yield Row("GPU point source to t = 256, against the CPU", f"{times[0]:.2f} s", f"{times[1] / times[0]:.1f}×")
+    times = best(
+        *(lambda d=d: evolve(ww.point(), t=256, method="spectral", device=d) for d in ("gpu", "cpu"))
+    )
+    yield Row(
+        "GPU point source to t = 256, against the CPU", f"{times[0]:.2f} s", f"{times[1] / times[0]:.1f}×"
+    )

@@ -7,9 +7,9 @@ from typing import Any
 import hiperwalk
 import numpy as np
 import scipy.sparse
-from common import Row, at_least, best, packet, stepping
 
 import weylwalk as ww
+from common import Row, at_least, best, packet, stepping
 from weylwalk.model.walks import Weyl
 from weylwalk_worker import evolve
 
@@ -19,7 +19,13 @@ def _weyl_peer(n: int) -> Any:
 
     Hiperwalk sees a ring, which has two arcs per vertex, with W as its shift and the identity as its coin.
     """
-    cells, stencil, rows, columns, values = np.arange(n**3, dtype=np.int32).reshape(n, n, n), Weyl().stencil, [], [], []
+    cells, stencil, rows, columns, values = (
+        np.arange(n**3, dtype=np.int32).reshape(n, n, n),
+        Weyl().stencil,
+        [],
+        [],
+        [],
+    )
     for hop, matrix in zip(stencil.hops, stencil.matrices, strict=True):
         source = np.roll(cells, tuple((1 - hop) // 2), (0, 1, 2)).ravel()
         for row, column in np.argwhere(matrix).tolist():
@@ -27,7 +33,9 @@ def _weyl_peer(n: int) -> Any:
             columns.append(2 * source + column)
             values.append(np.full(n**3, matrix[row, column]))
     shift = scipy.sparse.csr_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))))
-    ring = scipy.sparse.diags_array([1, 1, 1, 1], offsets=[1, -1, n**3 - 1, 1 - n**3], shape=(n**3, n**3), dtype=np.int8)
+    ring = scipy.sparse.diags_array(
+        [1, 1, 1, 1], offsets=[1, -1, n**3 - 1, 1 - n**3], shape=(n**3, n**3), dtype=np.int8
+    )
     identity = scipy.sparse.eye_array(2 * n**3, format="csr")
     return hiperwalk.Coined(hiperwalk.Graph(ring.tocsr()), shift=shift, coin=identity)
 
@@ -55,7 +63,9 @@ def weyl() -> Iterator[Row]:
     theirs, final = _simulate(_weyl_peer(128), _cells(result.snapshot(0)).ravel(), t)
     agreement = _require_agreement(np.roll(_cells(result.snapshot()), t // 2, (0, 1, 2)).ravel(), final)
     (ours,) = best(stepping(job, t))
-    text = f"{t * 128**3 / ours / 1e6:.0f} against {t * 128**3 / theirs / 1e6:.0f} M site-updates/s; {agreement}"
+    text = (
+        f"{t * 128**3 / ours / 1e6:.0f} against {t * 128**3 / theirs / 1e6:.0f} M site-updates/s; {agreement}"
+    )
     yield at_least("Weyl step, 128³, against Hiperwalk", text, theirs / ours, 20)
     start = np.zeros(2 * 101**3, complex)
     start[0] = 1
@@ -73,7 +83,12 @@ def grover() -> Iterator[Row]:
     start /= np.linalg.norm(start)
     theirs, final = _simulate(peer, start.ravel(), t)
     walk = {"kind": "coined", "dimension": 2, "coin": "grover"}
-    job = {"initial": ww.from_array(start.T, [-n // 2] * 2, 1), "walk": walk, "lattice": {"period": [n, n]}, "method": "step"}
+    job = {
+        "initial": ww.from_array(start.T, [-n // 2] * 2, 1),
+        "walk": walk,
+        "lattice": {"period": [n, n]},
+        "method": "step",
+    }
     agreement = _require_agreement(evolve(job, t=t).snapshot().to_xarray().values.T.ravel(), final)
     (ours,) = best(lambda: evolve(job, t=t, device="cpu"))
     text = f"{ours * 1e3:.0f} ms against {theirs:.2f} s; {agreement}"

@@ -5,15 +5,19 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from common import THREADS, Row, at_most, best, packet
 from matplotlib.figure import Figure
 
 import weylwalk as ww
+from common import THREADS, Row, at_most, best, packet
 from weylwalk.prepare import prepare
 from weylwalk_worker import evolve
 from weylwalk_worker.methods.planner import candidates
 
-DIRAC, GROVER, HADAMARD = {"kind": "dirac", "mass": 0.3}, {"kind": "coined", "dimension": 2, "coin": "grover"}, {"kind": "coined"}
+DIRAC, GROVER, HADAMARD = (
+    {"kind": "dirac", "mass": 0.3},
+    {"kind": "coined", "dimension": 2, "coin": "grover"},
+    {"kind": "coined"},
+)
 JOBS = [
     *({"initial": ww.point(), "t": t} for t in (8, 32, 64, 128, 256)),
     {"initial": ww.point(), "t": 128, "snapshot_every": 8},
@@ -35,16 +39,29 @@ def planner() -> Iterator[Row]:
         step, spectral, auto = best(*runs, rounds=3 if slowest > 0.3 else 9)
         ratios.append(auto / min(step, spectral))
         predicted = {plan.method: plan.seconds for plan in candidates(prepare(job, {})[0], THREADS, "cpu")}
-        print(f"  step {step:.4f} ({predicted['step']:.4f}), spectral {spectral:.4f} ({predicted['spectral']:.4f}), auto {auto:.4f}", file=sys.stderr)
-    yield at_most(f"`auto` over the best method: the worst of {len(JOBS)} jobs", f"mean {sum(ratios) / len(ratios):.2f}", max(ratios), 1.5)
+        print(
+            f"  step {step:.4f} ({predicted['step']:.4f}), spectral {spectral:.4f} ({predicted['spectral']:.4f}), auto {auto:.4f}",
+            file=sys.stderr,
+        )
+    yield at_most(
+        f"`auto` over the best method: the worst of {len(JOBS)} jobs",
+        f"mean {sum(ratios) / len(ratios):.2f}",
+        max(ratios),
+        1.5,
+    )
 
 
 def draw_costs(path: Path) -> None:
     figure = Figure((6.4, 4.4), layout="constrained")
-    axes = figure.add_subplot(xscale="log", yscale="log", xlabel="t", ylabel="seconds", title="A Weyl point source, in process")
+    axes = figure.add_subplot(
+        xscale="log", yscale="log", xlabel="t", ylabel="seconds", title="A Weyl point source, in process"
+    )
     for method, last in (("step", 512), ("spectral", 512), ("pathsum", 256)):
         times = [t for t in (8, 16, 32, 64, 128, 256, 512) if t <= last]
-        runs = [best(partial(evolve, ww.point(), t=t, method=method, device="cpu"), rounds=3 if t < 200 else 1)[0] for t in times]
+        runs = [
+            best(partial(evolve, ww.point(), t=t, method=method, device="cpu"), rounds=3 if t < 200 else 1)[0]
+            for t in times
+        ]
         axes.plot(times, runs, "o-", label=method)
     axes.legend()
     axes.grid(alpha=0.3)

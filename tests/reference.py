@@ -34,11 +34,18 @@ def hops_of(walk):
         return {tuple(hop["h"]): np.array(hop["matrix"]) for hop in walk["hops"]}
     if kind == "coined":
         n, h2 = 2 * d, np.array([[1, 1], [1, -1]]) / np.sqrt(2)
-        named = {"hadamard": reduce(np.kron, [h2] * d), "grover": 2 / n - np.eye(n), "fourier": np.fft.ifft(np.eye(n), norm="ortho")}
+        named = {
+            "hadamard": reduce(np.kron, [h2] * d),
+            "grover": 2 / n - np.eye(n),
+            "fourier": np.fft.ifft(np.eye(n), norm="ortho"),
+        }
         coin = named[walk["coin"]] if isinstance(walk["coin"], str) else np.array(walk["coin"])
         hops = {}
         for axis, back in product(range(d), (0, 1)):
-            move, out = np.eye(d, dtype=int)[axis] * (1 - 2 * back), 1 - back if walk.get("shift") == "flip-flop" else back
+            move, out = (
+                np.eye(d, dtype=int)[axis] * (1 - 2 * back),
+                1 - back if walk.get("shift") == "flip-flop" else back,
+            )
             hops[tuple(-move)] = np.outer(np.eye(n)[2 * axis + out], coin[2 * axis + back])
         return hops
     sy = SY if chirality == "+" else -SY
@@ -47,7 +54,10 @@ def hops_of(walk):
     if kind == "weyl":
         return weyl
     m, zero = walk["mass"], np.zeros_like(weyl[(1,) * d])
-    hops = {h: np.sqrt(1 - m * m) * np.block([[a, zero], [zero, weyl[tuple(-x for x in h)].conj().T]]) for h, a in weyl.items()}
+    hops = {
+        h: np.sqrt(1 - m * m) * np.block([[a, zero], [zero, weyl[tuple(-x for x in h)].conj().T]])
+        for h, a in weyl.items()
+    }
     return hops | {(0,) * d: 1j * m * np.kron(SX, np.eye(len(zero)))}
 
 
@@ -72,7 +82,10 @@ def roll_steps(psi, hops, t, after=lambda psi: psi):
 
 def walk_matrix(hops, period):
     """W = Σ_h A_h ⊗ T_h as one dense matrix."""
-    return sum(reduce(np.kron, [a, *(np.roll(np.eye(p), x, axis=1) for x, p in zip(h, period, strict=True))]) for h, a in hops.items())
+    return sum(
+        reduce(np.kron, [a, *(np.roll(np.eye(p), x, axis=1) for x, p in zip(h, period, strict=True))])
+        for h, a in hops.items()
+    )
 
 
 def random_sites(rng, extent, components, body_centred=True, parities=(0, 1)):

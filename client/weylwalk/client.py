@@ -71,7 +71,9 @@ class Client:
         location = connection.store or settings.get("store")
         if location and "://" not in location:
             store = LocalStore(location)
-            if os.access(store.root / IDENTITY, os.R_OK) and store.get(IDENTITY).decode() == settings.get("store_id"):
+            if os.access(store.root / IDENTITY, os.R_OK) and store.get(IDENTITY).decode() == settings.get(
+                "store_id"
+            ):
                 return store
         if connection.gateway:
             from weylwalk.store.remote import GatewayStore
@@ -79,7 +81,11 @@ class Client:
             return GatewayStore(connection.gateway, connection.token or "")
         if location and "://" in location:
             return open_store(location)
-        problem = f"this machine does not see the store {location}" if location else "no worker has named a store yet"
+        problem = (
+            f"this machine does not see the store {location}"
+            if location
+            else "no worker has named a store yet"
+        )
         raise ServiceError(f"{problem}, and the connection has no gateway")
 
     def _check_service(self) -> None:
@@ -101,7 +107,9 @@ class Client:
         """
         return self._send(single_request(initial, keys), key)
 
-    def map(self, initial: Any, /, sweep: Mapping[str, Any] | None = None, *, key: str | None = None, **keys: Any) -> Batch:
+    def map(
+        self, initial: Any, /, sweep: Mapping[str, Any] | None = None, *, key: str | None = None, **keys: Any
+    ) -> Batch:
         """Queue a job for each combination in `sweep`, such as {"walk.mass": [0.1, 0.2]}."""
         request = make_request(initial, {**keys, "sweep": sweep})
         if request.axes is None:
@@ -127,13 +135,21 @@ class Client:
             return Job(self, identifier)
         raise unknown(identifier)
 
-    def jobs(self, *, state: str | None = None, batch: str | None = None, name: str | None = None) -> list[Status]:
+    def jobs(
+        self, *, state: str | None = None, batch: str | None = None, name: str | None = None
+    ) -> list[Status]:
         """The jobs, oldest first, that are in `state`, belong to `batch`, and have `name` in their names."""
         if state is not None and state not in STATES:
             raise InputError(f"unknown state {state!r}; the choices are {', '.join(STATES)}")
         ids = self._ledger.all_ids()
-        found = (Status.of(i, fields) for i, fields in zip(ids, self._ledger.jobs(ids), strict=True) if fields)
-        return [s for s in found if state in (None, s.state) and batch in (None, s.batch) and (name or "") in s.name]
+        found = (
+            Status.of(i, fields) for i, fields in zip(ids, self._ledger.jobs(ids), strict=True) if fields
+        )
+        return [
+            s
+            for s in found
+            if state in (None, s.state) and batch in (None, s.batch) and (name or "") in s.name
+        ]
 
     def workers(self) -> list[dict[str, Any]]:
         """Each live worker's name, process id, threads, memory, GPU and present job."""

@@ -37,7 +37,9 @@ class _Handle:
     def wait(self, timeout: float | None = None, *, progress: Callable[[Any], None] | None = None) -> Any:
         """The status once the work has ended, however it ended. `progress` is called with each status."""
         started, before = time.monotonic(), self._ledger.patience
-        self._ledger.patience = before if self._client._service else min(WAITING_PATIENCE, timeout or WAITING_PATIENCE)
+        self._ledger.patience = (
+            before if self._client._service else min(WAITING_PATIENCE, timeout or WAITING_PATIENCE)
+        )
         try:
             while True:
                 asked = time.monotonic()
@@ -154,7 +156,9 @@ class Batch(_Handle):
 
     def _poll(self) -> BatchStatus:
         ids = [job.id for job in self.jobs if job.id not in self._ended]
-        found = {i: Status.of(i, fields) for i, fields in zip(ids, self._ledger.jobs(ids), strict=True) if fields}
+        found = {
+            i: Status.of(i, fields) for i, fields in zip(ids, self._ledger.jobs(ids), strict=True) if fields
+        }
         self._ended |= {i: status for i, status in found.items() if status.state == "done"}
         found |= self._ended
         return BatchStatus.of(self.id, [found[job.id] for job in self.jobs if job.id in found])
@@ -174,7 +178,9 @@ class Batch(_Handle):
         if partial:
             return BatchResult(self._description, lambda i: self.jobs[i].result(partial=True))
         records = [job._record() for job in self.jobs]
-        return BatchResult(self._description, lambda i: Result(records[i], store, f"jobs/{records[i]['id']}/"))
+        return BatchResult(
+            self._description, lambda i: Result(records[i], store, f"jobs/{records[i]['id']}/")
+        )
 
     def _fetch(self, directory: Path, **options: Any) -> None:
         write_atomically(directory / BATCH_RECORD, encode_record(self._description))
@@ -207,4 +213,8 @@ class Batch(_Handle):
 
     def __repr__(self) -> str:
         counts = {} if self._client._closed else self.status().counts
-        return f"<Batch {self.id}: {len(self)} jobs" + "".join(f", {n} {state}" for state, n in counts.items() if n) + ">"
+        return (
+            f"<Batch {self.id}: {len(self)} jobs"
+            + "".join(f", {n} {state}" for state, n in counts.items() if n)
+            + ">"
+        )

@@ -53,13 +53,17 @@ def fingerprint(data: Any) -> str:
 
 def _describe(state: State, source: str) -> tuple[Upload, float]:
     if state.nbytes > MAX_UPLOAD_BYTES:
-        raise InputError(f"{source} is {size_text(state.nbytes)}; the limit for uploads is {size_text(MAX_UPLOAD_BYTES)}")
+        raise InputError(
+            f"{source} is {size_text(state.nbytes)}; the limit for uploads is {size_text(MAX_UPLOAD_BYTES)}"
+        )
     digest, norm = hashlib.sha256(), 0.0
     for grid, tile in state.tiles():
         digest.update(repr(grid).encode())
         digest.update(np.ascontiguousarray(tile).data)
         norm += squared_norm(tile)
-    return Upload(id=digest.hexdigest()[:32], grids=tuple(b.grid for b in state.blocks), source=source[:4096]), norm
+    return Upload(
+        id=digest.hexdigest()[:32], grids=tuple(b.grid for b in state.blocks), source=source[:4096]
+    ), norm
 
 
 def _require_fit(state: State, spec: Evolution, source: str) -> None:
@@ -68,7 +72,9 @@ def _require_fit(state: State, spec: Evolution, source: str) -> None:
     if spec.period and state.blocks:
         bounds = hull([block.grid for block in state.blocks])
         if any(hi - lo >= period for (lo, hi), period in zip(bounds, spec.period, strict=True)):
-            raise InputError(f"{source} spans {bounds_text(bounds)}, more than lattice.period = {list(spec.period)}")
+            raise InputError(
+                f"{source} spans {bounds_text(bounds)}, more than lattice.period = {list(spec.period)}"
+            )
 
 
 class _Resolver:
@@ -88,12 +94,20 @@ class _Resolver:
             state.require_whole("starting a job")
         _require_fit(state, spec, source)
         if initial and state.components != spec.walk.components:
-            raise InputError(f"{source} has {state.components} components, and the walk has {spec.walk.components}")
+            raise InputError(
+                f"{source} has {state.components} components, and the walk has {spec.walk.components}"
+            )
         upload, norm = _describe(state, "array" if given else Path(source).name)
         if initial and not 0 < norm < 1e60:
-            raise InputError(f"{source} is zero everywhere" if norm == 0 else f"{source} has the norm {norm:.3g}: scale it down")
+            raise InputError(
+                f"{source} is zero everywhere"
+                if norm == 0
+                else f"{source} has the norm {norm:.3g}: scale it down"
+            )
         if initial and abs(norm - 1) > 1e-6:
-            warnings.warn(f"{source} has Σ|ψ|² = {norm:.9g}, not 1; it is used as it is", WeylwalkWarning, stacklevel=2)
+            warnings.warn(
+                f"{source} has Σ|ψ|² = {norm:.9g}, not 1; it is used as it is", WeylwalkWarning, stacklevel=2
+            )
         return upload, replace(state, t=0)
 
     def resolve(self, keys: Mapping[str, Any]) -> Prepared:
@@ -104,13 +118,23 @@ class _Resolver:
         def uploaded(part: Any, initial: bool) -> Any:
             if not isinstance(part, File):
                 return part
-            key = (part.path, initial, spec.period, spec.walk.axes, spec.walk.components, spec.walk.body_centred)
+            key = (
+                part.path,
+                initial,
+                spec.period,
+                spec.walk.axes,
+                spec.walk.components,
+                spec.walk.body_centred,
+            )
             if key not in self._known:
                 self._known[key] = self._load(part, spec, initial)
             upload, inputs[upload.id] = self._known[key]
             return upload
 
-        parts = {"initial": uploaded(spec.initial, True), "potential": [uploaded(p, False) for p in spec.potential]}
+        parts = {
+            "initial": uploaded(spec.initial, True),
+            "potential": [uploaded(p, False) for p in spec.potential],
+        }
         spec = Evolution.parse({**keys, **parts}) if inputs else spec
         if spec.window:
             layout = Layout(spec)

@@ -22,15 +22,26 @@ WORK = ".weylwalk"
 def _run_key(request: Request, out: Path, overwrite: bool) -> str:
     record, note = held_record(out), out / WORK / "run.json"
     earlier = json.loads(note.read_text()) if note.is_file() else None
-    if earlier and earlier["job"] == request.fingerprint and (not record or not overwrite or earlier["overwrite"]):
+    if (
+        earlier
+        and earlier["job"] == request.fingerprint
+        and (not record or not overwrite or earlier["overwrite"])
+    ):
         return str(earlier["key"])
     if record and not overwrite:
         raise InputError(f"{out} already holds a result: choose another directory, or pass --overwrite")
     if earlier and not overwrite:
-        raise InputError(f"{out} holds an unfinished run of another job: choose another directory, or pass --overwrite")
+        raise InputError(
+            f"{out} holds an unfinished run of another job: choose another directory, or pass --overwrite"
+        )
     shutil.rmtree(out / WORK, ignore_errors=True)
     key = secrets.token_hex(16)
-    write_atomically(note, json.dumps({"format_version": 1, "job": request.fingerprint, "key": key, "overwrite": overwrite}).encode())
+    write_atomically(
+        note,
+        json.dumps(
+            {"format_version": 1, "job": request.fingerprint, "key": key, "overwrite": overwrite}
+        ).encode(),
+    )
     return key
 
 
@@ -41,7 +52,9 @@ def _discard(out: Path, created: bool) -> None:
             out.rmdir()
 
 
-def run_into(request: Request, out: Path, connect: str | None, wait: Callable[[Any], Any], *, overwrite: bool = False) -> Any:
+def run_into(
+    request: Request, out: Path, connect: str | None, wait: Callable[[Any], Any], *, overwrite: bool = False
+) -> Any:
     """An old result in `out` is replaced only once the new one has been computed."""
     created = not out.exists()
     key = _run_key(request, out, overwrite)

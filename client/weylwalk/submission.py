@@ -55,7 +55,9 @@ def _own_uploads(spec: Spec, identifier: str) -> dict[str, Any]:
     """The job's keys, with uploads named for this submission, so that deleting another cannot take them."""
     keys = spec.plain()
     if isinstance(spec, Evolution):
-        for part, table in zip((spec.initial, *spec.potential), (keys["initial"], *keys["potential"]), strict=True):
+        for part, table in zip(
+            (spec.initial, *spec.potential), (keys["initial"], *keys["potential"]), strict=True
+        ):
             if isinstance(part, Upload):
                 table["id"] = fingerprint([identifier, part.id])
     return keys
@@ -66,22 +68,34 @@ def submit(ledger: Ledger, messenger: Messenger, store: Any, request: Request, k
     content = request.fingerprint
     with _submission_key(key, fingerprint([ledger.address, content])) as chosen:
         stem = fingerprint(chosen)[:16]
-        ids = [stem] if request.axes is None else [fingerprint([stem, i])[:16] for i in range(len(request.jobs))]
-        batch = None if request.axes is None else {"id": f"batch-{stem}", "axes": list(request.axes.items()), "jobs": ids}
+        ids = (
+            [stem]
+            if request.axes is None
+            else [fingerprint([stem, i])[:16] for i in range(len(request.jobs))]
+        )
+        batch = (
+            None
+            if request.axes is None
+            else {"id": f"batch-{stem}", "axes": list(request.axes.items()), "jobs": ids}
+        )
         identifier = stem if batch is None else f"batch-{stem}"
         if (known := ledger.field(ids[:1], "fingerprint")[0]) is not None:
             if known != content:
                 raise InputError(f"the key {key!r} already names another job, {identifier}")
             return identifier
         workers, jobs, inputs = ledger.workers(), {}, {}
-        for job, prepared, parameters in zip(ids, request.jobs, combinations(request.axes or {}), strict=True):
+        for job, prepared, parameters in zip(
+            ids, request.jobs, combinations(request.axes or {}), strict=True
+        ):
             if batch is None:
                 _require_room(prepared.spec, workers)
             own = {fingerprint([stem, name]): state for name, state in prepared.inputs.items()}
             inputs |= own
             more = {"batch": identifier, "parameters": parameters} if batch else {}
             keys = _own_uploads(prepared.spec, stem)
-            jobs[job] = ledger_fields(kind_of(prepared.spec), keys, uploads=list(own), fingerprint=content, **more)
+            jobs[job] = ledger_fields(
+                kind_of(prepared.spec), keys, uploads=list(own), fingerprint=content, **more
+            )
         for name, state in inputs.items():
             target: Store = store()
             if not target.exists(f"uploads/{name}/{MANIFEST}"):

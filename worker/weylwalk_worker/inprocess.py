@@ -57,7 +57,15 @@ class _Keeper:
 def run_in_memory(spec: Evolution, inputs: Mapping[str, State], plan: Plan, backend: Backend) -> Result:
     started = time.perf_counter()
     record = {"id": "in-process", "kind": "evolution", "state": "done", "job": spec.plain(), "items": []}
-    result = _Kept(record | {"method": plan.method, "device": plan.device, "reason": plan.reason, "package_version": __version__})
+    result = _Kept(
+        record
+        | {
+            "method": plan.method,
+            "device": plan.device,
+            "reason": plan.reason,
+            "package_version": __version__,
+        }
+    )
     controller = Controller(Setting(spec, Layout(spec), backend, inputs), plan.method)
     controller.run(spec.snapshot_times, spec.observation_times, _Keeper(result, spec.t))
     result.record["timings"] = {"total": time.perf_counter() - started}
@@ -84,5 +92,7 @@ def amplitude(t: int, at: Sequence[Any], *, chirality: str = "+", device: str = 
     spec, single = amplitude_job(t, at, chirality=chirality, device=device)
     plan = make_plan(spec, local_resources(use_gpu=spec.device != "cpu"))
     values = from_limbs(site_limbs(load_backend(plan.device), spec.t, spec.sites), spec.t).tolist()
-    found = [Amplitude(spec.t, site, spec.chirality, tuple(r)) for site, r in zip(spec.sites, values, strict=True)]
+    found = [
+        Amplitude(spec.t, site, spec.chirality, tuple(r)) for site, r in zip(spec.sites, values, strict=True)
+    ]
     return found[0] if single else found

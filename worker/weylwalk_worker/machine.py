@@ -51,14 +51,19 @@ def total_memory() -> int:
 
 def available_memory() -> int:
     free: float = psutil.virtual_memory().available
-    versions = (("memory.max", "memory.current", ""), ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"))
+    versions = (
+        ("memory.max", "memory.current", ""),
+        ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    )
     for group in _cgroups("memory"):
         for limit, usage, prefix in versions:
             with suppress(OSError, ValueError):
                 room = int((group / limit).read_text()) - int((group / usage).read_text())
                 counters = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
                 # Cached files count as used, but the kernel gives them up on demand.
-                free = min(free, room + sum(int(counters.get(f"{prefix}{k}active_file", 0)) for k in ("", "in")))
+                free = min(
+                    free, room + sum(int(counters.get(f"{prefix}{k}active_file", 0)) for k in ("", "in"))
+                )
     return int(min(free, _setting("WEYLWALK_MEMORY")))
 
 
@@ -85,7 +90,9 @@ def find_gpus() -> Gpus:
         import cupy
 
         runtime = cupy.cuda.runtime
-        names = tuple(runtime.getDeviceProperties(i)["name"].decode() for i in range(runtime.getDeviceCount()))
+        names = tuple(
+            runtime.getDeviceProperties(i)["name"].decode() for i in range(runtime.getDeviceCount())
+        )
         driver = "{}.{}".format(*divmod(runtime.driverGetVersion() // 10, 100))
         cupy.cuda.nvrtc.getVersion()
     except Exception as error:  # CuPy fails in many ways, and each means that there is no usable GPU.

@@ -22,13 +22,18 @@ class _Lazy(BackendArray):
         self.shape, self.dtype, self._read = shape, dtype, read
 
     def __getitem__(self, key: Any) -> Any:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._basic)
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.BASIC, self._basic
+        )
 
     def __deepcopy__(self, memo: Any) -> "_Lazy":
         return self
 
     def _basic(self, key: tuple[Any, ...]) -> np.ndarray:
-        spans = [range(n)[k] if isinstance(k, slice) else range(n)[k:][:1] for k, n in zip(key, self.shape, strict=True)]
+        spans = [
+            range(n)[k] if isinstance(k, slice) else range(n)[k:][:1]
+            for k, n in zip(key, self.shape, strict=True)
+        ]
         if all(spans):
             values = self._read(tuple(slice(span[0], span[-1] + 1) for span in spans))
             values = values[tuple(slice(None, None, span.step) for span in spans)]
@@ -38,10 +43,16 @@ class _Lazy(BackendArray):
 
 
 def lazy_array(
-    name: str, coordinates: Mapping[str, np.ndarray], dtype: np.dtype, read: Callable[[Cells], np.ndarray], attributes: Mapping[str, Any]
+    name: str,
+    coordinates: Mapping[str, np.ndarray],
+    dtype: np.dtype,
+    read: Callable[[Cells], np.ndarray],
+    attributes: Mapping[str, Any],
 ) -> xarray.DataArray:
     data = indexing.LazilyIndexedArray(_Lazy(tuple(map(len, coordinates.values())), dtype, read))
-    return xarray.Dataset({name: xarray.Variable(list(coordinates), data, dict(attributes))}, coords=coordinates)[name]
+    return xarray.Dataset(
+        {name: xarray.Variable(list(coordinates), data, dict(attributes))}, coords=coordinates
+    )[name]
 
 
 def state_array(state: State) -> xarray.DataArray:
@@ -68,19 +79,30 @@ def state_array(state: State) -> xarray.DataArray:
 def result_dataset(series: Series, states: Iterable[State]) -> xarray.Dataset:
     series = series or stack([{"t": state.t, **observe(state)} for state in states])
     axes = list(AXES[: series["mean"].shape[1]])
-    coordinates = {"t": series["t"], "axis": axes, "other_axis": axes} | ({"spin_axis": list(AXES)} if "spin" in series else {})
-    variables = {name: (("t", *DIMENSIONS.get(name, ())), values) for name, values in series.items() if name != "t"}
+    coordinates = {"t": series["t"], "axis": axes, "other_axis": axes} | (
+        {"spin_axis": list(AXES)} if "spin" in series else {}
+    )
+    variables = {
+        name: (("t", *DIMENSIONS.get(name, ())), values) for name, values in series.items() if name != "t"
+    }
     return xarray.Dataset(variables, coords=coordinates)
 
 
-def batch_dataset(axes: Mapping[str, Sequence[Any]], datasets: Sequence[xarray.Dataset | None]) -> xarray.Dataset:
+def batch_dataset(
+    axes: Mapping[str, Sequence[Any]], datasets: Sequence[xarray.Dataset | None]
+) -> xarray.Dataset:
     """A parameter keeps its dotted name, except that `t` becomes `t_final`. Lists are labelled by their JSON."""
     blank = xarray.full_like(next(d for d in datasets if d is not None), np.nan, float)
     level = [blank if dataset is None else dataset for dataset in datasets]
     for name, values in reversed(axes.items()):
         plain = all(isinstance(v, int | float) for v in values) or all(isinstance(v, str) for v in values)
-        labels = xarray.DataArray(list(values) if plain else list(map(json.dumps, values)), dims="t_final" if name == "t" else name)
-        level = [xarray.concat(level[i : i + len(values)], labels, join="outer") for i in range(0, len(level), len(values))]
+        labels = xarray.DataArray(
+            list(values) if plain else list(map(json.dumps, values)), dims="t_final" if name == "t" else name
+        )
+        level = [
+            xarray.concat(level[i : i + len(values)], labels, join="outer")
+            for i in range(0, len(level), len(values))
+        ]
     return level[0]
 
 
@@ -96,4 +118,7 @@ def flat_rows(dataset: xarray.Dataset) -> list[dict[str, Any]]:
                 chosen = array.sel(dict(zip(parts, labels, strict=True))).transpose(*outer)
                 columns[f"{name}_{''.join(labels)}".rstrip("_")] = chosen.values.ravel().tolist()
     keys = product(*(dataset[name].values.tolist() for name in outer))
-    return [dict(zip(map(str, outer), key, strict=True)) | {name: values[i] for name, values in columns.items()} for i, key in enumerate(keys)]
+    return [
+        dict(zip(map(str, outer), key, strict=True)) | {name: values[i] for name, values in columns.items()}
+        for i, key in enumerate(keys)
+    ]

@@ -20,7 +20,9 @@ class Sums:
 
     @classmethod
     def zero(cls, dimension: int, components: int) -> Self:
-        return cls([[] for _ in range(dimension)], np.zeros((dimension,) * 2), np.zeros((components,) * 2, complex))
+        return cls(
+            [[] for _ in range(dimension)], np.zeros((dimension,) * 2), np.zeros((components,) * 2, complex)
+        )
 
     def add(self, coordinates: Sequence[np.ndarray], lines: Sequence[np.ndarray], rho: np.ndarray) -> None:
         for held, x, p in zip(self.lines, coordinates, lines, strict=True):
@@ -53,7 +55,12 @@ def _cut(x: np.ndarray, p: np.ndarray, period: int) -> int:
     """
     smooth = p + np.roll(p, 1) + np.roll(p, -1) + np.roll(p, 2)
     moved, moved_x = np.cumsum(p) - p, np.cumsum(p * x) - p * x
-    variance = p @ x.astype(float) ** 2 + 2 * period * moved_x + float(period) ** 2 * moved - (p @ x + period * moved) ** 2
+    variance = (
+        p @ x.astype(float) ** 2
+        + 2 * period * moved_x
+        + float(period) ** 2 * moved
+        - (p @ x + period * moved) ** 2
+    )
     variance[smooth > smooth.min() + 1e-9 * smooth.max()] = np.inf
     return int(x[np.argmax(variance <= variance.min() + 1e-9 * period**2)])
 

@@ -46,14 +46,22 @@ def observe(state: State) -> dict[str, Any]:
     def cross(grid: Grid, p: np.ndarray, offsets: Sequence[Any]) -> np.ndarray:
         found = np.zeros((d, d))
         for a, b in combinations(range(d), 2):
-            found[a, b] = offsets[a](grid.coordinates(a)) @ summed_onto(p, (a, b)) @ offsets[b](grid.coordinates(b))
+            found[a, b] = (
+                offsets[a](grid.coordinates(a)) @ summed_onto(p, (a, b)) @ offsets[b](grid.coordinates(b))
+            )
         return found
 
     for grid, tile in state.tiles():
         p, flat = _density(tile), tile.reshape(len(tile), -1).astype(complex, copy=False)
-        sums.add([grid.coordinates(a) for a in range(d)], [summed_onto(p, [a]) for a in range(d)], flat @ flat.conj().T)
+        sums.add(
+            [grid.coordinates(a) for a in range(d)],
+            [summed_onto(p, [a]) for a in range(d)],
+            flat @ flat.conj().T,
+        )
         fourth += float(np.vdot(p, p))
-        raw += 0 if state.period else cross(grid, p, [lambda x, r=r: (x - r).astype(float) for r in reference])
+        raw += (
+            0 if state.period else cross(grid, p, [lambda x, r=r: (x - r).astype(float) for r in reference])
+        )
     places, norm = unwrapped(sums, state.period), float(np.trace(sums.rho).real)
     if state.period and d > 1:
         # Where to open the torus is known only now.
@@ -83,7 +91,9 @@ def _labelled(name: str, values: np.ndarray, coordinates: dict[str, np.ndarray])
 
 
 def union_coordinates(state: State, axis: int) -> np.ndarray:
-    return np.unique(np.concatenate([block.grid.coordinates(axis) for block in state.blocks] or [np.zeros(0, int)]))
+    return np.unique(
+        np.concatenate([block.grid.coordinates(axis) for block in state.blocks] or [np.zeros(0, int)])
+    )
 
 
 def marginal(state: State, axes: str = "x") -> "xarray.DataArray":
@@ -92,11 +102,15 @@ def marginal(state: State, axes: str = "x") -> "xarray.DataArray":
     coordinates = {AXES[a]: union_coordinates(state, a) for a in kept}
     values = np.zeros([len(x) for x in coordinates.values()])
     for grid, p in densities(state):
-        values[np.ix_(*(np.searchsorted(coordinates[AXES[a]], grid.coordinates(a)) for a in kept))] += summed_onto(p, kept)
+        values[np.ix_(*(np.searchsorted(coordinates[AXES[a]], grid.coordinates(a)) for a in kept))] += (
+            summed_onto(p, kept)
+        )
     return _labelled("probability", values, coordinates)
 
 
-def radial_distribution(state: State, center: Sequence[float] | None = None, width: float = 2.0) -> "xarray.DataArray":
+def radial_distribution(
+    state: State, center: Sequence[float] | None = None, width: float = 2.0
+) -> "xarray.DataArray":
     """The probability in shells of the given width, labelled by their middles.
 
     The centre is where the walker began, or else the origin. On a torus, distances are the shortest ones.
@@ -111,10 +125,14 @@ def radial_distribution(state: State, center: Sequence[float] | None = None, wid
         if state.period:
             offsets = [(x + n / 2) % n - n / 2 for x, n in zip(offsets, state.period, strict=True)]
         index = (np.sqrt(sum(x.astype(float) ** 2 for x in np.ix_(*offsets))) / width).astype(np.int64)
-        for shell, share in enumerate(np.bincount((index - index.min()).ravel(), p.ravel()).tolist(), int(index.min())):
+        for shell, share in enumerate(
+            np.bincount((index - index.min()).ravel(), p.ravel()).tolist(), int(index.min())
+        ):
             shells[shell] = shells.get(shell, 0.0) + share
     order = np.arange(min(shells), max(shells) + 1)
-    return _labelled("probability", np.array([shells.get(i, 0.0) for i in order.tolist()]), {"r": (order + 0.5) * width})
+    return _labelled(
+        "probability", np.array([shells.get(i, 0.0) for i in order.tolist()]), {"r": (order + 0.5) * width}
+    )
 
 
 def momentum_distribution(state: State, axes: str = "x") -> "xarray.DataArray":
@@ -131,20 +149,29 @@ def momentum_distribution(state: State, axes: str = "x") -> "xarray.DataArray":
         lines.setdefault(tuple(p for a, p in enumerate(grid.parity) if a not in kept), []).append(grid)
     spacing, bounds = list(state.blocks[0].grid.spacing), hull([block.grid for block in state.blocks])
     for a in kept:
-        spacing[a] = 1 if any(len({grid.parity[a] for grid in group}) > 1 for group in lines.values()) else spacing[a]
-    lengths = [(state.period[a] - 1 if state.period else bounds[a][1] - bounds[a][0]) // spacing[a] + 1 for a in kept]
+        spacing[a] = (
+            1 if any(len({grid.parity[a] for grid in group}) > 1 for group in lines.values()) else spacing[a]
+        )
+    lengths = [
+        (state.period[a] - 1 if state.period else bounds[a][1] - bounds[a][0]) // spacing[a] + 1 for a in kept
+    ]
     values = np.zeros(lengths)
     for group in lines.values():
         frame = Grid.within(group[0].origin, spacing, hull(group))
         tile = [frame.shape[a] if a in kept else n for a, n in enumerate(tile_shape(group[0].shape))]
-        while math.prod(tile) * state.components * 16 > _PENCIL_BYTES and (free := [a for a, n in enumerate(tile) if n > 1 and a not in kept]):
+        while math.prod(tile) * state.components * 16 > _PENCIL_BYTES and (
+            free := [a for a, n in enumerate(tile) if n > 1 and a not in kept]
+        ):
             tile[free[0]] = (tile[free[0]] + 1) // 2
         for part in map(frame.part, tiles(frame.shape, tile)):
             pencil = np.zeros((state.components, *part.shape), complex)
             paste(state, pencil, part)
             for component in pencil:
                 values += summed_onto(np.abs(scipy.fft.fftn(component, lengths, kept, "ortho")) ** 2, kept)
-    momenta = {f"k{AXES[a]}": 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(n, spacing[a])) for a, n in zip(kept, lengths, strict=True)}
+    momenta = {
+        f"k{AXES[a]}": 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(n, spacing[a]))
+        for a, n in zip(kept, lengths, strict=True)
+    }
     return _labelled("probability", np.fft.fftshift(values), momenta)
 
 

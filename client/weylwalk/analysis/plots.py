@@ -50,7 +50,9 @@ class _Request:
     def frames(self) -> Iterator[State]:
         """The snapshots, thinned evenly if there are very many. Empty windows are left out."""
         result = self.of(Result)
-        times = result.times[:: -((len(result.times) - 1) // MAX_FRAMES + 1)][::-1] if result.times else [None]
+        times = (
+            result.times[:: -((len(result.times) - 1) // MAX_FRAMES + 1)][::-1] if result.times else [None]
+        )
         return (state for state in map(result.snapshot, times) if state.blocks)
 
 
@@ -67,11 +69,17 @@ def _draw(figure: Figure, raster: Raster, log: bool, top: float) -> Any:
     axes = figure.add_subplot(xlabel=AXES[raster.axes[0]])
     label = "probability per " + " × ".join(f"{e[1] - e[0]:g}" for e in raster.edges) + " cell"
     if len(raster.axes) == 1:
-        axes.set(ylabel=label, yscale="log" if log else "linear", ylim=(_norm(top, log).vmin, (top or 1) * (2 if log else 1.05)))
+        axes.set(
+            ylabel=label,
+            yscale="log" if log else "linear",
+            ylim=(_norm(top, log).vmin, (top or 1) * (2 if log else 1.05)),
+        )
         return axes.plot(_centres(raster.edges[0]), raster.values, linewidth=1.2)[0]
     x, y = raster.edges
     square = 0.2 < (x[-1] - x[0]) / (y[-1] - y[0]) < 5
-    image = axes.imshow(raster.values.T, _COLOURS, _norm(top, log), origin="lower", extent=(x[0], x[-1], y[0], y[-1]))
+    image = axes.imshow(
+        raster.values.T, _COLOURS, _norm(top, log), origin="lower", extent=(x[0], x[-1], y[0], y[-1])
+    )
     axes.set(ylabel=AXES[raster.axes[1]], facecolor="black", aspect="equal" if square else "auto")
     figure.colorbar(image, label=label)
     return image
@@ -90,13 +98,17 @@ def _density(figure: Figure, request: _Request) -> None:
 def _radial(figure: Figure, request: _Request) -> None:
     state = request.state()
     shells = radial_distribution(state)
-    axes = figure.add_subplot(xlabel="r", ylabel="probability per shell of width 2", title=_title(state.t, "by distance"))
+    axes = figure.add_subplot(
+        xlabel="r", ylabel="probability per shell of width 2", title=_title(state.t, "by distance")
+    )
     axes.plot(shells["r"], shells)
     axes.set_yscale("log" if request.log else "linear")
 
 
 def _spacetime(figure: Figure, request: _Request) -> None:
-    rows = [(state.t, rasterise(state, axis_numbers(state, request.axis or "x"))) for state in request.frames()]
+    rows = [
+        (state.t, rasterise(state, axis_numbers(state, request.axis or "x"))) for state in request.frames()
+    ]
     if len(rows) < 2:
         raise InputError("a spacetime picture needs several snapshots: set snapshot_every")
     times = np.array([t for t, _ in rows], float)
@@ -104,7 +116,9 @@ def _spacetime(figure: Figure, request: _Request) -> None:
     densities = [raster.values / np.diff(raster.edges[0]) for _, raster in rows]
     # The first rows of a point source would leave the rest black.
     norm = _norm(max(p.max() for p in densities[len(rows) // 4 :]), request.log)
-    axes = figure.add_subplot(xlabel=request.axis or "x", ylabel="t", facecolor="black", title="Probability in space and time")
+    axes = figure.add_subplot(
+        xlabel=request.axis or "x", ylabel="t", facecolor="black", title="Probability in space and time"
+    )
     for (_, raster), p, span in zip(rows, densities, pairwise(bounds), strict=True):
         mesh = axes.pcolormesh(raster.edges[0], span, p[None], cmap=_COLOURS, norm=norm, rasterized=True)
     figure.colorbar(mesh, label="probability per unit length")
@@ -124,7 +138,10 @@ def _series(figure: Figure, request: _Request) -> None:
         if not set(names) <= set(data["axis"].values):
             raise InputError(f"this walk has no axis {request.axis}")
         caption = ", ".join(f"{name} = {value}" for name, value in parameters.items()).replace("$", r"\$")
-        look: dict[str, Any] = {"marker": "." if len(data["t"]) < 30 else None, **({"color": f"C{style}"} if batch else {})}
+        look: dict[str, Any] = {
+            "marker": "." if len(data["t"]) < 30 else None,
+            **({"color": f"C{style}"} if batch else {}),
+        }
         for name in names:
             panels[0].plot(data["t"], data["mean"].sel(axis=name), label=caption or name, **look)
             panels[1].plot(data["t"], np.sqrt(data["covariance"].sel(axis=name, other_axis=name)), **look)
@@ -134,7 +151,9 @@ def _series(figure: Figure, request: _Request) -> None:
             panels[3].plot(data["t"], data["absorbed"], label="absorbed", **look)
             panels[3].legend()
     along = f" along {request.axis or 'x'}" if batch else ""
-    for panel, label in zip(panels, (f"mean{along}", f"width{along}", "entropy (bits)", "probability"), strict=True):
+    for panel, label in zip(
+        panels, (f"mean{along}", f"width{along}", "entropy (bits)", "probability"), strict=True
+    ):
         panel.set_ylabel(label)
     if request.log:
         panels[1].set_yscale("log")
@@ -153,10 +172,14 @@ def _velocity(figure: Figure, request: _Request) -> None:
     slopes = mean.polyfit("t", 1)["polyfit_coefficients"].sel(degree=1)
     try:
         numbers = np.array(values, float).reshape(len(values), -1)
-        x, name = (numbers[:, 0], name) if numbers.shape[1] == 1 else (np.linalg.norm(numbers, axis=1), f"|{name}|")
+        x, name = (
+            (numbers[:, 0], name) if numbers.shape[1] == 1 else (np.linalg.norm(numbers, axis=1), f"|{name}|")
+        )
     except (TypeError, ValueError):
         x, name = np.arange(len(values)), f"index of {name}"
-    axes = figure.add_subplot(xlabel=name, ylabel="velocity (coordinates per step)", title="Slope of the mean position")
+    axes = figure.add_subplot(
+        xlabel=name, ylabel="velocity (coordinates per step)", title="Slope of the mean position"
+    )
     for axis in slopes["axis"].values:
         axes.plot(x, slopes.sel(axis=axis), "o-", label=axis)
     axes.legend()
@@ -188,7 +211,10 @@ def _animate(figure: Figure, request: _Request, path: Path) -> None:
         raise InputError("no snapshot of this result holds a site")
     canvas, images = FigureCanvasAgg(figure), []
     artist = _draw(figure, frames[-1][1], request.log, 1.0)
-    limits = [(min(r.edges[a][0] for _, r, _ in frames), max(r.edges[a][-1] for _, r, _ in frames)) for a in range(len(frames[0][1].axes))]
+    limits = [
+        (min(r.edges[a][0] for _, r, _ in frames), max(r.edges[a][-1] for _, r, _ in frames))
+        for a in range(len(frames[0][1].axes))
+    ]
     figure.axes[-1].set_ylabel("probability, relative to its peak")
     for t, raster, words in frames:
         values = raster.values / (raster.values.max() or 1)
@@ -199,7 +225,11 @@ def _animate(figure: Figure, request: _Request, path: Path) -> None:
         artist.axes.set(title=_title(t, words), **dict(zip(("xlim", "ylim"), limits, strict=False)))
         canvas.draw()
         figure.set_layout_engine("none")
-        images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize(method=Image.Quantize.FASTOCTREE))
+        images.append(
+            Image.fromarray(np.asarray(canvas.buffer_rgba()))
+            .convert("RGB")
+            .quantize(method=Image.Quantize.FASTOCTREE)
+        )
     images[0].save(path, "GIF", save_all=True, append_images=images[1:], duration=120, loop=0)
 
 
@@ -237,7 +267,10 @@ def plot(
     allowed = [".gif"] if kind == "animation" else [".png", ".svg", ".pdf"]
     if (path or kind == "animation") and suffix not in allowed:
         raise InputError(f"a picture of kind {kind!r} is saved as {', '.join(allowed)}, found {str(path)!r}")
-    figure, request = Figure((6.4, 5.2), dpi=90 if kind == "animation" else 110, layout="constrained"), _Request(source, kind, t, axis, at, log)
+    figure, request = (
+        Figure((6.4, 5.2), dpi=90 if kind == "animation" else 110, layout="constrained"),
+        _Request(source, kind, t, axis, at, log),
+    )
     if kind != "animation":
         _KINDS[kind](figure, request)
     if path:

@@ -34,7 +34,9 @@ def rasterise(state: State, axes: Sequence[int]) -> Raster:
         edges.append(lo - (1 if alone else 0.5) + width * np.arange((hi - lo) // width + 2))
     values = np.zeros([len(e) - 1 for e in edges])
     for grid, p in densities(state):
-        index = np.ix_(*(np.searchsorted(e, grid.coordinates(a)) - 1 for a, e in zip(axes, edges, strict=True)))
+        index = np.ix_(
+            *(np.searchsorted(e, grid.coordinates(a)) - 1 for a, e in zip(axes, edges, strict=True))
+        )
         np.add.at(values, index, summed_onto(p, axes))
     return Raster(values, edges, list(axes))
 
@@ -47,7 +49,11 @@ def picture(state: State, kind: str, axis: str | None, at: int | None) -> tuple[
     flat = [a for a, limits in enumerate(state.window or ()) if limits and limits[1] - limits[0] <= 1]
     shown = [a for a in range(state.dimension) if a not in flat] or [0]
     words = "window only" if state.window else ""
-    if len(shown) == 1 or (axis is None and len(shown) == 2) or (axis is not None and names.index(axis) in flat):
+    if (
+        len(shown) == 1
+        or (axis is None and len(shown) == 2)
+        or (axis is not None and names.index(axis) in flat)
+    ):
         return rasterise(state, shown), words
     cut = names.index(axis) if axis else 2
     shown.remove(cut)
@@ -58,5 +64,7 @@ def picture(state: State, kind: str, axis: str | None, at: int | None) -> tuple[
         at = int(held[np.abs(held).argmin()])
     plane = state.crop(tuple((at, at) if a == cut else None for a in range(state.dimension)))
     if not plane.blocks:
-        raise InputError(f"no site has {names[cut]} = {at} at t = {state.t}; the sublattice changes with every step")
+        raise InputError(
+            f"no site has {names[cut]} = {at} at t = {state.t}; the sublattice changes with every step"
+        )
     return rasterise(plane, shown), ", ".join(filter(None, (f"{names[cut]} = {at}", words)))

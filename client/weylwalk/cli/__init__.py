@@ -24,7 +24,9 @@ def commands() -> None:
 
 
 def _handed_over(name: str, summary: str) -> click.Command:
-    @click.command(name, help=summary, add_help_option=False, context_settings={"ignore_unknown_options": True})
+    @click.command(
+        name, help=summary, add_help_option=False, context_settings={"ignore_unknown_options": True}
+    )
     @click.argument("arguments", nargs=-1, type=click.UNPROCESSED)
     def command(arguments: Sequence[str]) -> None:
         from weylwalk.embedded import worker_command
@@ -35,7 +37,12 @@ def _handed_over(name: str, summary: str) -> click.Command:
     return command
 
 
-for _command in (*running.COMMANDS, *service.COMMANDS, *analysis.COMMANDS, *map(_handed_over, _WORKER_COMMANDS, _WORKER_COMMANDS.values())):
+for _command in (
+    *running.COMMANDS,
+    *service.COMMANDS,
+    *analysis.COMMANDS,
+    *map(_handed_over, _WORKER_COMMANDS, _WORKER_COMMANDS.values()),
+):
     commands.add_command(_command)
 
 

@@ -23,16 +23,27 @@ def _open(directory: Path) -> Any:
 def print_summary(result: Any, directory: Path) -> None:
     if hasattr(result, "axes"):
         click.echo(f"{result.record['id']}: {len(result)} jobs in {directory}")
-        rows = ([f"jobs/{i:04d}", *map(json.dumps, result.parameters[i].values()), r.record["state"]] for i, r in enumerate(result))
+        rows = (
+            [f"jobs/{i:04d}", *map(json.dumps, result.parameters[i].values()), r.record["state"]]
+            for i, r in enumerate(result)
+        )
         print_table(["directory", *result.axes, "state"], rows)
         return
     record = result.record
     took = f" in {time_text(record['timings']['total'])}" if record["timings"] else ""
-    click.echo(f"{record['kind']} {record['id']} to t = {record['job']['t']}: {record['failure'] or record['state']}{took}, in {directory}")
+    click.echo(
+        f"{record['kind']} {record['id']} to t = {record['job']['t']}: {record['failure'] or record['state']}{took}, in {directory}"
+    )
     if result.method:
         click.echo(f"method {result.method} on device {result.device} ({record['reason']})")
     rows = (
-        [item["path"], item["t"], f"{item['norm']:.15f}" if "norm" in item else "", size_text(item["bytes"]), "window only" * item.get("windowed", False)]
+        [
+            item["path"],
+            item["t"],
+            f"{item['norm']:.15f}" if "norm" in item else "",
+            size_text(item["bytes"]),
+            "window only" * item.get("windowed", False),
+        ]
         for item in record["items"]
     )
     print_table(["stored", "t", "norm", "size", ""], rows)
@@ -56,7 +67,9 @@ def info(directory: Path, verify: bool, as_json: bool) -> None:
 def _single(directory: Path) -> Any:
     result = _open(directory)
     if hasattr(result, "axes"):
-        raise InputError(f"{directory} holds a batch: name one of its jobs, such as {directory / 'jobs' / '0000'}")
+        raise InputError(
+            f"{directory} holds a batch: name one of its jobs, such as {directory / 'jobs' / '0000'}"
+        )
     return result
 
 
@@ -85,21 +98,38 @@ def observe(directory: Path, t: int | None, snapshots: bool, as_csv: bool, as_js
 
     rows = flat_rows(_open(directory).observe(t, snapshots=snapshots))
     if as_json:
-        finite = [{k: None if isinstance(v, float) and math.isnan(v) else v for k, v in row.items()} for row in rows]
+        finite = [
+            {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in row.items()} for row in rows
+        ]
         click.echo(json.dumps(finite))
     elif as_csv:
         # Text that a spreadsheet would take for a formula is marked as text.
-        guarded = ([f"'{v}" if isinstance(v, str) and v[:1] in "=+-@\t\r" and len(v) > 1 else v for v in row.values()] for row in rows)
+        guarded = (
+            [
+                f"'{v}" if isinstance(v, str) and v[:1] in "=+-@\t\r" and len(v) > 1 else v
+                for v in row.values()
+            ]
+            for row in rows
+        )
         csv.writer(sys.stdout, lineterminator="\n").writerows([list(rows[0]), *guarded])
     else:
-        print_table(list(rows[0]), ([f"{v:.8g}" if isinstance(v, float) else v for v in row.values()] for row in rows))
+        print_table(
+            list(rows[0]), ([f"{v:.8g}" if isinstance(v, float) else v for v in row.values()] for row in rows)
+        )
 
 
 @click.command()
 @result_argument
 @click.argument("file", required=False, type=click.Path(path_type=Path))
-@click.option("--out", type=click.Path(path_type=Path), help="A .png, .svg, .pdf or .gif; by default KIND.png in the directory.")
-@click.option("--kind", help="projection (the default), slice, radial, series, spacetime, velocity, dispersion or animation.")
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    help="A .png, .svg, .pdf or .gif; by default KIND.png in the directory.",
+)
+@click.option(
+    "--kind",
+    help="projection (the default), slice, radial, series, spacetime, velocity, dispersion or animation.",
+)
 @time_option
 @click.option("--axis", type=click.Choice(["x", "y", "z"]), help="The axis to sum over or cut across.")
 @click.option("--at", type=int, help="Where to cut a slice; 0 by default.")

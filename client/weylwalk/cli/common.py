@@ -13,10 +13,15 @@ import click
 from weylwalk.errors import InputError, WeylwalkError
 
 connect_option = click.option(
-    "--connect", envvar="WEYLWALK_CONNECT", metavar="FILE", help="A connection file, or a redis:// URL. Also WEYLWALK_CONNECT."
+    "--connect",
+    envvar="WEYLWALK_CONNECT",
+    metavar="FILE",
+    help="A connection file, or a redis:// URL. Also WEYLWALK_CONNECT.",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-out_option = click.option("--out", required=True, type=click.Path(path_type=Path), help="The directory for the result.")
+out_option = click.option(
+    "--out", required=True, type=click.Path(path_type=Path), help="The directory for the result."
+)
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace what is already there.")
 result_argument = click.argument("directory", type=click.Path(path_type=Path))
 time_option = click.option("--t", type=int, help="The time of a snapshot.")
@@ -26,7 +31,9 @@ def integers(text: str, name: str, separator: str = ",") -> list[int]:
     try:
         return [int(part) for part in re.split(separator, text.replace("−", "-").strip("()[] "))]
     except ValueError:
-        raise InputError(f"{name} must be whole numbers with commas between them, found {text[:80]!r}") from None
+        raise InputError(
+            f"{name} must be whole numbers with commas between them, found {text[:80]!r}"
+        ) from None
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -21,14 +21,24 @@ def wait_with_bar(handle: Any, timeout: float | None = None) -> Any:
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
     console, shown = Console(stderr=True), set()
-    columns = (BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
+    columns = (
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.description}", markup=False),
+    )
     with Progress(*columns, console=console, redirect_stdout=False, refresh_per_second=5) as bar:
         task = bar.add_task("", total=1)
 
         def update(status: Any) -> None:
             bar.update(task, completed=status.progress, description=describe(status))
             # A log has no live bar, so it is told of a wait that will not end by itself.
-            if not console.is_terminal and (bar.tasks[0].elapsed or 0) > 10 and "none is" in status.reason and status.reason not in shown:
+            if (
+                not console.is_terminal
+                and (bar.tasks[0].elapsed or 0) > 10
+                and "none is" in status.reason
+                and status.reason not in shown
+            ):
                 shown.add(status.reason)
                 click.echo(status.reason, err=True)
 

@@ -57,9 +57,13 @@ def table(out: Path, connect: str | None, overwrite: bool, **keys: Any) -> None:
     from weylwalk.model.exact import TableJob
     from weylwalk.prepare import Prepared, Request
 
-    limits = {axis: integers(text, f"--{axis}", "[,:]") for axis in "xyz" if (text := keys.pop(axis)) is not None}
+    limits = {
+        axis: integers(text, f"--{axis}", "[,:]") for axis in "xyz" if (text := keys.pop(axis)) is not None
+    }
     region = {axis: values[0] if len(values) == 1 else values for axis, values in limits.items()}
-    _carry_out(Request([Prepared(TableJob.parse({**keys, "region": region or None}))]), out, connect, overwrite)
+    _carry_out(
+        Request([Prepared(TableJob.parse({**keys, "region": region or None}))]), out, connect, overwrite
+    )
 
 
 def _print_amplitude(data: dict[str, Any]) -> None:
@@ -68,7 +72,9 @@ def _print_amplitude(data: dict[str, Any]) -> None:
         click.echo(f"c_{key} = {re if im == '0' else im + 'i'}")
     for label, row in zip(("propagator", ""), data["propagator"], strict=True):
         click.echo(f"{label:12}" + "  ".join(f"{re:+.16e}{im:+.16e}i" for re, im in row))
-    click.echo(f"log10 of its magnitude: {'-inf' if data['log10_magnitude'] is None else data['log10_magnitude']}")
+    click.echo(
+        f"log10 of its magnitude: {'-inf' if data['log10_magnitude'] is None else data['log10_magnitude']}"
+    )
 
 
 @click.command()
@@ -78,7 +84,9 @@ def _print_amplitude(data: dict[str, Any]) -> None:
 @_device
 @json_option
 @connect_option
-def amplitude(t: Any, sites: tuple[str, ...], chirality: str, device: str, as_json: bool, connect: str | None) -> None:
+def amplitude(
+    t: Any, sites: tuple[str, ...], chirality: str, device: str, as_json: bool, connect: str | None
+) -> None:
     """Print the exact propagator from the origin to a site. With several sites, the JSON is a list."""
     from weylwalk.client import Client
     from weylwalk.model.exact import amplitude_job

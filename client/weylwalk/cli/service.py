@@ -66,7 +66,9 @@ def status(job: Any, as_json: bool) -> None:
             "worker": found.worker,
             "attempts": str(found.attempts),
         }
-    click.echo("\n".join(f"{name:10}{value}" for name, value in (rows | {"reason": found.reason}).items() if value))
+    click.echo(
+        "\n".join(f"{name:10}{value}" for name, value in (rows | {"reason": found.reason}).items() if value)
+    )
 
 
 @_on_job

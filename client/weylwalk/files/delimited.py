@@ -30,7 +30,11 @@ class Columns:
 
 def _split(line: str, delimiter: str) -> list[str]:
     if '"' in line:
-        fields = next(csv.reader([line.strip() if delimiter == " " else line], delimiter=delimiter, skipinitialspace=True))
+        fields = next(
+            csv.reader(
+                [line.strip() if delimiter == " " else line], delimiter=delimiter, skipinitialspace=True
+            )
+        )
     else:
         fields = line.split(None if delimiter == " " else delimiter)
     return [field.strip() for field in fields]
@@ -38,7 +42,9 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _header(line: str) -> list[str] | None:
     for delimiter in ",;\t| ":
-        names = [re.sub(r"[\s_]", "", name.lower()) for name in _split(line.strip(" ").lstrip("#%"), delimiter)]
+        names = [
+            re.sub(r"[\s_]", "", name.lower()) for name in _split(line.strip(" ").lstrip("#%"), delimiter)
+        ]
         if "x" in names and any(map(_VALUE_COLUMN.fullmatch, names)):
             return names
     return None
@@ -87,13 +93,17 @@ def read_columns(path: Path) -> Columns:
     return Columns(values, numbers, any(line.startswith(WINDOW_MARK) for line in lines[:start]))
 
 
-def _parse(path: Path, names: list[str], start: int, rows: Iterator[tuple[int, str]]) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _parse(
+    path: Path, names: list[str], start: int, rows: Iterator[tuple[int, str]]
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
     while not names[-1]:
         names.pop()
     used = [(i, name) for i, name in enumerate(names) if not _INDEX_COLUMN.fullmatch(name)]
     for i, name in used:
         if name not in ("x", "y", "z") and not _VALUE_COLUMN.fullmatch(name):
-            raise InputError(f"{path}, line {start}: unknown column {name!r}; expected x, y, z, re0, im0, re1, ...")
+            raise InputError(
+                f"{path}, line {start}: unknown column {name!r}; expected x, y, z, re0, im0, re1, ..."
+            )
         if names.index(name) != i:
             raise InputError(f"{path}, line {start}: the column {name!r} is given twice")
     flat, numbers, delimiter = array("d"), array("q"), None
@@ -102,17 +112,27 @@ def _parse(path: Path, names: list[str], start: int, rows: Iterator[tuple[int, s
         if delimiter is None:
             delimiter = _delimiter(line)
             # Space-separated output has no header cell above its index column.
-            if delimiter == " " and len(fields := _split(line, " ")) == len(names) + 1 and fields[0] in ("0", "1"):
+            if (
+                delimiter == " "
+                and len(fields := _split(line, " ")) == len(names) + 1
+                and fields[0] in ("0", "1")
+            ):
                 names, used = ["", *names], [(i + 1, name) for i, name in used]
         fields = _split(line, delimiter)
         if len(fields) < len(names) or any(fields[len(names) :]):
-            hint = "; with decimal commas, separate columns by semicolons" if delimiter == "," and len(fields) > len(names) else ""
+            hint = (
+                "; with decimal commas, separate columns by semicolons"
+                if delimiter == "," and len(fields) > len(names)
+                else ""
+            )
             raise InputError(f"{path}, line {number}: {len(fields)} values for {len(names)} columns{hint}")
         for i, name in used:
             field, problem = fields[i], None
             if not field:
                 problem = "is missing"
-            elif not _NUMBER.fullmatch(plain := field.replace(",", ".")) or not math.isfinite(value := float(plain)):
+            elif not _NUMBER.fullmatch(plain := field.replace(",", ".")) or not math.isfinite(
+                value := float(plain)
+            ):
                 problem = f"is {field[:40]!r}, which is not a finite number"
             elif len(name) == 1 and _GROUPED.fullmatch(field) and (delimiter == ";" or "," in field):
                 problem = f"is {field!r}, which may have a thousands separator: write the plain number"

@@ -21,7 +21,9 @@ def _write_npz(state: State, path: Path) -> None:
 
         def member(name: str, shape: tuple[int, ...], dtype: np.dtype, parts: Iterable[np.ndarray]) -> None:
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
-                np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
+                np.lib.format.write_array_header_1_0(
+                    file, {"descr": dtype.str, "fortran_order": False, "shape": shape}
+                )
                 for part in parts:
                     file.write(part.astype(dtype, copy=False).tobytes())
 
@@ -29,22 +31,31 @@ def _write_npz(state: State, path: Path) -> None:
         member("positions", (state.size, state.dimension), np.dtype(np.int64), map(positions_of, grids))
         rows = (tile.reshape(len(tile), -1).T for _, tile in state.tiles())
         member("amplitudes", (state.size, state.components), state.dtype, rows)
-        marks = {"t": np.array(state.t)} | ({"window": np.array(bounds_text(state.window))} if state.window else {})
+        marks = {"t": np.array(state.t)} | (
+            {"window": np.array(bounds_text(state.window))} if state.window else {}
+        )
         for name, value in marks.items():
             member(name, (), value.dtype, [value])
 
 
 def _write_csv(state: State, path: Path) -> None:
-    names = [*AXES[: state.dimension], *(f"{part}{c}" for c in range(state.components) for part in ("re", "im"))]
+    names = [
+        *AXES[: state.dimension],
+        *(f"{part}{c}" for c in range(state.components) for part in ("re", "im")),
+    ]
     line = ",".join(["%d"] * state.dimension + ["%r"] * 2 * state.components) + "\n"
     with path.open("w", encoding="ascii", newline="") as file:
         file.write(f"{WINDOW_MARK} {bounds_text(state.window)}\n" if state.window else "")
         file.write(",".join(names) + "\n")
         for grid, tile in state.tiles():
             values = np.ascontiguousarray(tile.reshape(len(tile), -1).T, complex).view(float)
-            file.writelines(line % (*x, *v) for x, v in zip(positions_of(grid).tolist(), values.tolist(), strict=True))
+            file.writelines(
+                line % (*x, *v) for x, v in zip(positions_of(grid).tolist(), values.tolist(), strict=True)
+            )
             if file.tell() > MAX_BYTES:
-                raise InputError(f"the CSV would pass {size_text(MAX_BYTES)}, the most that can be read back: export NPZ")
+                raise InputError(
+                    f"the CSV would pass {size_text(MAX_BYTES)}, the most that can be read back: export NPZ"
+                )
 
 
 def _write_vti(state: State, path: Path) -> None:
@@ -52,10 +63,14 @@ def _write_vti(state: State, path: Path) -> None:
     if not state.blocks:
         raise InputError(f"the snapshot at t = {state.t} holds no site")
     grids, extra = [block.grid for block in state.blocks], 3 - state.dimension
-    spacing = [s if len({grid.parity[a] for grid in grids}) == 1 else 1 for a, s in enumerate(grids[0].spacing)]
+    spacing = [
+        s if len({grid.parity[a] for grid in grids}) == 1 else 1 for a, s in enumerate(grids[0].spacing)
+    ]
     frame = Grid.within(grids[0].origin, spacing, hull(grids))
     extent = " ".join(f"0 {n - 1}" for n in (*frame.shape, *[1] * extra))
-    origin, steps = (" ".join(map(str, values)) for values in ((*frame.origin, *[0] * extra), (*spacing, *[1] * extra)))
+    origin, steps = (
+        " ".join(map(str, values)) for values in ((*frame.origin, *[0] * extra), (*spacing, *[1] * extra))
+    )
     widths = {"probability": 1, "psi": 2 * state.components}
     offsets = [0, 8 + 8 * frame.size]
     arrays = "".join(
@@ -77,7 +92,9 @@ def _write_vti(state: State, path: Path) -> None:
             slab = np.zeros((*frame.part(cells).shape[::-1], state.components), "<c16")
             paste(state, slab.T, frame.part(cells))
             parts = slab.view("<f8")
-            for values, width, offset in zip((np.einsum("...c,...c", parts, parts), parts), widths.values(), offsets, strict=True):
+            for values, width, offset in zip(
+                (np.einsum("...c,...c", parts, parts), parts), widths.values(), offsets, strict=True
+            ):
                 file.seek(len(head) + offset)
                 file.write((8 * width * frame.size).to_bytes(8, "little"))
                 file.seek(8 * width * layer * cells[-1].start, os.SEEK_CUR)

@@ -39,9 +39,13 @@ def _npz(path: Path, name: str) -> Sites:
             for member in ("positions.npy", f"{name}.npy"):
                 with archive.open(member) as file:
                     old = np.lib.format.read_magic(file) == (1, 0)
-                    shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
+                    shape, _, dtype = (
+                        np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+                    )(file)
                     if (size := size + math.prod(shape) * dtype.itemsize) > MAX_NPZ_BYTES:
-                        raise InputError(f"{path} unpacks to {size_text(size)}; the limit is {size_text(MAX_NPZ_BYTES)}")
+                        raise InputError(
+                            f"{path} unpacks to {size_text(size)}; the limit is {size_text(MAX_NPZ_BYTES)}"
+                        )
                     file.seek(0)
                     arrays.append(np.lib.format.read_array(file, allow_pickle=False))
     except InputError:
@@ -61,7 +65,12 @@ def _csv(path: Path, potential: bool) -> Sites:
     if extra := [name for name in table.values if name not in (*axes, *wanted)]:
         raise InputError(f"{path} has the column {extra[0]!r}, which does not belong in this kind of file")
     positions, values = (np.stack([table.values[name] for name in names], axis=1) for names in (axes, wanted))
-    return positions, values if potential else values.view(complex), lambda row: f"line {table.lines[row]}", table.windowed
+    return (
+        positions,
+        values if potential else values.view(complex),
+        lambda row: f"line {table.lines[row]}",
+        table.windowed,
+    )
 
 
 def _read_sites(path: Path, potential: bool, period: Period, body_centred: bool) -> State:
@@ -72,7 +81,11 @@ def _read_sites(path: Path, potential: bool, period: Period, body_centred: bool)
     if potential and (values.dtype.kind == "c" or values.size != len(positions)):
         raise InputError(f"{path} must hold one real phi for each site")
     if windowed:
-        warnings.warn(f"{path} holds only a window of a state; all other sites are taken as 0", WeylwalkWarning, stacklevel=3)
+        warnings.warn(
+            f"{path} holds only a window of a state; all other sites are taken as 0",
+            WeylwalkWarning,
+            stacklevel=3,
+        )
     try:
         return gather(positions, values, name_row, period, body_centred)
     except InputError as error:

@@ -7,7 +7,15 @@ import numpy as np
 from pydantic import Field, StrictBool, model_validator
 
 from weylwalk.errors import InputError
-from weylwalk.model.coefficients import MAX_SITE_T, MAX_TABLE_T, counts, fold, in_cone, site_seconds, table_cost_text
+from weylwalk.model.coefficients import (
+    MAX_SITE_T,
+    MAX_TABLE_T,
+    counts,
+    fold,
+    in_cone,
+    site_seconds,
+    table_cost_text,
+)
 from weylwalk.model.fields import Site, Whole, require_length
 from weylwalk.model.job import Evolution, Queued, Time
 from weylwalk.model.lattice import Box, Grid, bounds_text

@@ -88,7 +88,9 @@ class Upload(Frozen):
 Initial = Annotated[
     Point | Gaussian | PlaneWave | File | Upload,
     BeforeValidator(
-        by_kind({"point": Point, "gaussian": Gaussian, "plane_wave": PlaneWave, "file": File, "upload": Upload})
+        by_kind(
+            {"point": Point, "gaussian": Gaussian, "plane_wave": PlaneWave, "file": File, "upload": Upload}
+        )
     ),
 ]
 

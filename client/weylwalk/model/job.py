@@ -130,7 +130,9 @@ class Evolution(Queued):
             raise InputError(f"snapshots: the time {late[0]} is past t = {self.t}")
         count = len(self.snapshots) + (self.t // self.snapshot_every if self.snapshot_every else 0)
         if count > MAX_SNAPSHOTS:
-            raise InputError(f"{count} snapshots are asked for; the limit is {MAX_SNAPSHOTS}; try observe_every")
+            raise InputError(
+                f"{count} snapshots are asked for; the limit is {MAX_SNAPSHOTS}; try observe_every"
+            )
         if self.observe_every and (count := self.t // self.observe_every) > MAX_OBSERVATIONS:
             raise InputError(f"observe_every gives {count} observations; the limit is {MAX_OBSERVATIONS}")
 

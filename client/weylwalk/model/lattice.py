@@ -78,7 +78,9 @@ class Grid:
     def within(cls, parity: Sequence[int], spacing: Sequence[int], bounds: Sequence[tuple[int, int]]) -> Self:
         """The sites inside `bounds` that equal `parity` modulo `spacing`."""
         origin = tuple(lo + (p - lo) % s for p, s, (lo, _) in zip(parity, spacing, bounds, strict=True))
-        shape = tuple(max(0, (hi - o) // s + 1) for o, s, (_, hi) in zip(origin, spacing, bounds, strict=True))
+        shape = tuple(
+            max(0, (hi - o) // s + 1) for o, s, (_, hi) in zip(origin, spacing, bounds, strict=True)
+        )
         return cls(origin, tuple(spacing), shape)
 
     @property
@@ -91,7 +93,9 @@ class Grid:
 
     @property
     def bounds(self) -> tuple[tuple[int, int], ...]:
-        return tuple((o, o + s * (n - 1)) for o, s, n in zip(self.origin, self.spacing, self.shape, strict=True))
+        return tuple(
+            (o, o + s * (n - 1)) for o, s, n in zip(self.origin, self.spacing, self.shape, strict=True)
+        )
 
     def coordinates(self, axis: int) -> np.ndarray:
         return self.origin[axis] + self.spacing[axis] * np.arange(self.shape[axis], dtype=np.int64)

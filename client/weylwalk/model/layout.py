@@ -32,7 +32,9 @@ class Layout:
         self.spacing = lattice_spacing(spec.walk.axes, spec.period)
         hops = spec.walk.stencil.hops
         self._drift = hops[0].tolist()
-        self.growth = list(zip(np.maximum(hops, 0).max(0).tolist(), np.maximum(-hops, 0).max(0).tolist(), strict=True))
+        self.growth = list(
+            zip(np.maximum(hops, 0).max(0).tolist(), np.maximum(-hops, 0).max(0).tolist(), strict=True)
+        )
         """Per axis, how far amplitude can move in a step: downwards and upwards."""
         group = {(0,) * spec.walk.axes}
         for hop in hops:
@@ -56,7 +58,9 @@ class Layout:
         if isinstance(initial, Wave):
             return Packet(initial, self.spec.walk, self.spec.period).grids
         if not isinstance(initial, Upload):
-            raise InputError("workers do not open files: submit the job through the client, which uploads them")
+            raise InputError(
+                "workers do not open files: submit the job through the client, which uploads them"
+            )
         grids = []
         for grid in initial.grids:
             # A block of spacing 1, from a torus with an odd period, holds sites of both parities.

@@ -53,7 +53,9 @@ class Packet:
         reach = [(math.ceil(c - r), math.floor(c + r)) for c, r in self._reach()]
         parities = [p for p in parities if Grid.within(p, spacing, reach).size]
         if not parities:
-            raise InputError("the packet covers no site of the lattice: raise initial.sigma or initial.cutoff")
+            raise InputError(
+                "the packet covers no site of the lattice: raise initial.sigma or initial.cutoff"
+            )
         if self.period:
             bounds = list(torus_bounds(self.period))
         elif self.wave.band:
@@ -81,7 +83,9 @@ class Packet:
         odd = np.tensordot(np.exp(1j * (hops @ self.k0)), matrices, axes=1)
         gap = np.linalg.norm(odd[:, 0])
         if gap < 1e-9:
-            raise InputError(f"the bands touch at k0 = {self.k0.tolist()}: choose another k0, or give a spinor")
+            raise InputError(
+                f"the bands touch at k0 = {self.k0.tolist()}: choose another k0, or give a spinor"
+            )
         projector = np.eye(len(odd)) + self._band_sign * odd / gap
         column = projector[:, np.argmax(np.round(projector.diagonal().real, 9))]
         return column / np.linalg.norm(column)
@@ -166,5 +170,3 @@ def _commensurate(k0: np.ndarray, period: np.ndarray) -> np.ndarray:
             f"2π/period; the nearest is {nearest.tolist()}"
         )
     return nearest
-
-

@@ -213,7 +213,9 @@ def from_array(array: Any, origin: Sequence[int] | None = None, spacing: int = 2
     for shift in product(range(2 // spacing), repeat=dimension):
         part = data[:, *(slice(s, None, 2 // spacing) for s in shift)]
         if part.any():
-            blocks.append(Block.of(Grid(tuple((corner + shift).tolist()), (2,) * dimension, part.shape[1:]), part))
+            blocks.append(
+                Block.of(Grid(tuple((corner + shift).tolist()), (2,) * dimension, part.shape[1:]), part)
+            )
     return State(tuple(blocks), dimension, data.shape[0])
 
 

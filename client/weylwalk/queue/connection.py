@@ -45,7 +45,9 @@ class Connection:
     def load(cls, where: str | os.PathLike[str] | None) -> Self:
         where = os.fspath(where or os.environ.get(ENVIRONMENT, ""))
         if not where:
-            raise InputError(f"no service is named: pass --connect FILE or set {ENVIRONMENT}; `weylwalk serve` writes that file")
+            raise InputError(
+                f"no service is named: pass --connect FILE or set {ENVIRONMENT}; `weylwalk serve` writes that file"
+            )
         if "://" in where:
             return cls(where)
         path = Path(where)
@@ -59,7 +61,9 @@ class Connection:
         if keys.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
             raise InputError(f"{path} was written by a newer weylwalk: upgrade this one")
         if "broker" not in keys or not set(keys) <= set(cls.__dataclass_fields__):
-            raise InputError(f"{path} is not a connection file: it takes broker, and optionally store, gateway and token")
+            raise InputError(
+                f"{path} is not a connection file: it takes broker, and optionally store, gateway and token"
+            )
         if isinstance(store := keys.get("store"), str) and "://" not in store:
             keys["store"] = str(path.resolve().parent / store)
         return cls(**keys)

@@ -25,7 +25,9 @@ Fields = dict[str, str]
 
 
 def _fields(values: Mapping[str, Any]) -> str:
-    return json.dumps({k: v if isinstance(v, str) else json.dumps(v) for k, v in values.items() if v is not None})
+    return json.dumps(
+        {k: v if isinstance(v, str) else json.dumps(v) for k, v in values.items() if v is not None}
+    )
 
 
 class Ledger:
@@ -34,7 +36,9 @@ class Ledger:
         self.address, self.patience, self._reached = redacted(url), patience, False
         options = {"socket_timeout": 15, "socket_connect_timeout": 4, "socket_keepalive": True}
         try:
-            self._redis: Any = redis.Redis.from_url(url, decode_responses=True, retry=Retry(NoBackoff(), 0), **options)
+            self._redis: Any = redis.Redis.from_url(
+                url, decode_responses=True, retry=Retry(NoBackoff(), 0), **options
+            )
         except ValueError:
             raise InputError(f"the URL of the broker {self.address} has an invalid option") from None
         self._script = self._redis.register_script(_SCRIPT)
@@ -45,7 +49,9 @@ class Ledger:
             try:
                 result = action()
             except redis.AuthenticationError:
-                raise ServiceError(f"the broker at {self.address} refused the password; copy the connection file again") from None
+                raise ServiceError(
+                    f"the broker at {self.address} refused the password; copy the connection file again"
+                ) from None
             except (redis.ConnectionError, redis.TimeoutError) as error:
                 deadline = deadline or time.monotonic() + (self.patience if self._reached else 1)
                 if time.monotonic() > deadline:
@@ -74,10 +80,14 @@ class Ledger:
     def settings(self) -> Fields:
         """What all users of this ledger share: its format version, and where the store is."""
         _, found = self._pipeline(
-            lambda pipe: pipe.hsetnx("weylwalk:settings", "format_version", FORMAT_VERSION).hgetall("weylwalk:settings")
+            lambda pipe: pipe.hsetnx("weylwalk:settings", "format_version", FORMAT_VERSION).hgetall(
+                "weylwalk:settings"
+            )
         )
         if found["format_version"] != str(FORMAT_VERSION):
-            raise ServiceError(f"the ledger at {self.address} has format version {found['format_version']}: upgrade weylwalk")
+            raise ServiceError(
+                f"the ledger at {self.address} has format version {found['format_version']}: upgrade weylwalk"
+            )
         return found
 
     def configure(self, **settings: str) -> None:
@@ -97,7 +107,9 @@ class Ledger:
 
         def queue(pipe: Any) -> None:
             for job, fields in jobs.items():
-                self._script(args=["submit", job, _fields(fields), json.dumps(fields.get("uploads", []))], client=pipe)
+                self._script(
+                    args=["submit", job, _fields(fields), json.dumps(fields.get("uploads", []))], client=pipe
+                )
             if batch:
                 pipe.set(f"weylwalk:{batch['id']}", json.dumps(batch), nx=True)
 
@@ -121,7 +133,9 @@ class Ledger:
         return self._pipeline(lambda pipe: [pipe.hget(f"weylwalk:job:{job}", name) for job in jobs])
 
     def with_items(self, job: str) -> tuple[Fields, list[dict[str, Any]]]:
-        fields, items = self._pipeline(lambda pipe: pipe.hgetall(f"weylwalk:job:{job}").hvals(f"weylwalk:items:{job}"), atomic=True)
+        fields, items = self._pipeline(
+            lambda pipe: pipe.hgetall(f"weylwalk:job:{job}").hvals(f"weylwalk:items:{job}"), atomic=True
+        )
         return fields, [json.loads(item) for item in items]
 
     def all_ids(self) -> list[str]:

@@ -83,21 +83,40 @@ class BatchStatus:
     @classmethod
     def of(cls, identifier: str, jobs: Sequence[Status]) -> Self:
         states = [job.state for job in jobs]
-        counts = {state: states.count(state) for state in ("running", "queued", "failed", "cancelled", "done")}
+        counts = {
+            state: states.count(state) for state in ("running", "queued", "failed", "cancelled", "done")
+        }
         state = next((state for state, count in counts.items() if count), "done")
         state = "running" if state == "queued" and counts["queued"] < len(jobs) else state
         progress = sum(job.progress if job.finished is None else 1 for job in jobs) / max(1, len(jobs))
         failed = [job for job in jobs if job.state == "failed"]
-        reason = f"{len(failed)} of {len(jobs)} jobs failed; {failed[0].id}: {failed[0].reason}" if failed else ""
-        return cls(identifier, state, min((job.t_done for job in jobs), default=0), progress, counts, reason, list(jobs))
+        reason = (
+            f"{len(failed)} of {len(jobs)} jobs failed; {failed[0].id}: {failed[0].reason}" if failed else ""
+        )
+        return cls(
+            identifier,
+            state,
+            min((job.t_done for job in jobs), default=0),
+            progress,
+            counts,
+            reason,
+            list(jobs),
+        )
 
 
 def ledger_fields(kind: str, keys: Mapping[str, Any], **more: Any) -> dict[str, Any]:
     """A new job's entry: its keys, and those that the queue needs without parsing them."""
-    return {"kind": kind, "spec": keys, **{name: keys[name] for name in ("t", "device", "priority", "name")}, **more}
+    return {
+        "kind": kind,
+        "spec": keys,
+        **{name: keys[name] for name in ("t", "device", "priority", "name")},
+        **more,
+    }
 
 
-def result_record(identifier: str, fields: Mapping[str, str], items: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+def result_record(
+    identifier: str, fields: Mapping[str, str], items: Sequence[Mapping[str, Any]]
+) -> dict[str, Any]:
     status = Status.of(identifier, fields)
     return {
         "format": "weylwalk-result",
@@ -115,5 +134,7 @@ def result_record(identifier: str, fields: Mapping[str, str], items: Sequence[Ma
         "attempts": status.attempts,
         "submitted": status.submitted,
         "timings": json.loads(fields.get("timings", "{}")),
-        "items": sorted((dict(i) for i in items if i["kind"] != "checkpoint"), key=lambda i: (i["kind"], i["t"])),
+        "items": sorted(
+            (dict(i) for i in items if i["kind"] != "checkpoint"), key=lambda i: (i["kind"], i["t"])
+        ),
     }

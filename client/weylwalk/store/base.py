@@ -67,7 +67,9 @@ def open_store(location: str) -> Store:
 
         return S3Store(location)
     if "://" in location:
-        raise InputError(f"the store must be a directory or an s3:// URL, found {location.split('://')[0]}://")
+        raise InputError(
+            f"the store must be a directory or an s3:// URL, found {location.split('://')[0]}://"
+        )
     from weylwalk.store.local import LocalStore
 
     return LocalStore(location)

@@ -30,7 +30,9 @@ def held_record(directory: Path) -> Record | None:
     paths = [directory / name for name in (RECORD, BATCH_RECORD)]
     record = next((load_record(path) for path in paths if path.is_file()), None)
     if record is None and (taken := [name for name in _OWNED if (directory / name).exists()]):
-        raise InputError(f"{directory} already holds {taken[0]!r}, which is not from a result: choose another")
+        raise InputError(
+            f"{directory} already holds {taken[0]!r}, which is not from a result: choose another"
+        )
     return record
 
 
@@ -40,7 +42,9 @@ def prepare_directory(directory: Path, identifier: str, *, overwrite: bool) -> N
     if record is None or record["id"] == identifier:
         return
     if not overwrite:
-        raise InputError(f"{directory} already holds the result {record['id']}: choose another, or overwrite it")
+        raise InputError(
+            f"{directory} already holds the result {record['id']}: choose another, or overwrite it"
+        )
     for name in reversed(_OWNED):
         LocalStore(directory).remove(name)
 
@@ -94,7 +98,11 @@ def fetch_result(
             # This claims the directory, so that an interrupted fetch resumes and another job's is refused.
             write_atomically(directory / RECORD, encode_record({**record, "state": "fetching", "items": []}))
         needed = sum(item["bytes"] for item in items if not (directory / item["path"]).exists())
-        if not link and not any(directory.glob("**/.*.partial*")) and needed > shutil.disk_usage(directory).free:
+        if (
+            not link
+            and not any(directory.glob("**/.*.partial*"))
+            and needed > shutil.disk_usage(directory).free
+        ):
             raise StoreError(f"the disk is too full: {directory} needs {needed} bytes more for this result")
         for stored, item in zip(record["items"], items, strict=True):
             source = Group(store, prefix + stored["path"], stored["checksum"])

@@ -153,14 +153,18 @@ class Group:
             raise MissingError(f"stored data is incomplete: {error}") from None
 
     def _damaged(self, key: str) -> StoreError:
-        return StoreError(f"{self.store.location}/{self.prefix}/{key} is damaged: its size or checksum is wrong")
+        return StoreError(
+            f"{self.store.location}/{self.prefix}/{key} is damaged: its size or checksum is wrong"
+        )
 
     def payload(self, key: str, data: bytes) -> bytes:
         """The content of the file `key`, if `data` is that file."""
         chunk = not key.endswith("zarr.json")
         payload = data[:-4] if chunk else data
         checksum = crc(payload)
-        if self.files.get(key) != [len(data), checksum] or (chunk and data[-4:] != checksum.to_bytes(4, "little")):
+        if self.files.get(key) != [len(data), checksum] or (
+            chunk and data[-4:] != checksum.to_bytes(4, "little")
+        ):
             raise self._damaged(key)
         return payload
 
@@ -179,9 +183,13 @@ class Group:
         """Part of an array, from just the chunks that hold it. Axes left out of `cells` are read whole."""
         metadata, shape = self._arrays[name], self.shape(name)
         chunks = metadata["chunk_grid"]["configuration"]["chunk_shape"]
-        spans = [range(*c.indices(n)) for c, n in zip((*cells, *[slice(None)] * len(shape)), shape, strict=False)]
+        spans = [
+            range(*c.indices(n)) for c, n in zip((*cells, *[slice(None)] * len(shape)), shape, strict=False)
+        ]
         result = np.empty([len(span) for span in spans], metadata["data_type"])
-        indices = [range(s.start // n, -(-s.stop // n)) if s else () for s, n in zip(spans, chunks, strict=True)]
+        indices = [
+            range(s.start // n, -(-s.stop // n)) if s else () for s, n in zip(spans, chunks, strict=True)
+        ]
         for index in product(*indices):
             key = f"{name}/{_chunk_name(index)}"
             chunk = np.frombuffer(self.payload(key, self._get(key)), result.dtype.newbyteorder("<"))

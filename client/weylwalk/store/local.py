@@ -107,7 +107,9 @@ class LocalStore(Store):
 
     def names(self, prefix: str) -> list[str]:
         try:
-            return sorted(entry.name for entry in self.path(prefix).iterdir() if not entry.name.startswith("."))
+            return sorted(
+                entry.name for entry in self.path(prefix).iterdir() if not entry.name.startswith(".")
+            )
         except FileNotFoundError:
             return []
 

@@ -26,7 +26,9 @@ class GatewayStore(Store):
         delays = list(_RETRY_DELAYS if self._reached else _RETRY_DELAYS[:1])
         while True:
             try:
-                response = self._http.request(method, f"{self.location}/v1/store/{check_key(key)}", content=content)
+                response = self._http.request(
+                    method, f"{self.location}/v1/store/{check_key(key)}", content=content
+                )
                 break
             except httpx.TransportError as error:
                 if not delays:
@@ -38,7 +40,9 @@ class GatewayStore(Store):
         if response.status_code == 404:
             raise MissingError(f"{key} is missing from the store at {self.location}")
         if response.status_code == 401:
-            raise ServiceError(f"the gateway at {self.location} refused the token; copy the connection file again")
+            raise ServiceError(
+                f"the gateway at {self.location} refused the token; copy the connection file again"
+            )
         problem = InputError if response.status_code in (400, 403, 413) else StoreError
         raise problem(f"the gateway answered {response.status_code}: {' '.join(response.text[:300].split())}")
 

@@ -62,7 +62,9 @@ class Result:
         self.record, self._store, self._prefix = record, store, prefix
 
     def _items(self, kind: str) -> list[Record]:
-        return sorted((item for item in self.record["items"] if item["kind"] == kind), key=lambda item: item["t"])
+        return sorted(
+            (item for item in self.record["items"] if item["kind"] == kind), key=lambda item: item["t"]
+        )
 
     def _group(self, item: Record) -> Group:
         if self._store is None:
@@ -71,7 +73,9 @@ class Result:
 
     def _only(self, kind: str) -> Group:
         if not (items := self._items(kind)):
-            raise InputError(f"this result, of a {self.record['state']} {self.record['kind']} job, has no {kind}")
+            raise InputError(
+                f"this result, of a {self.record['state']} {self.record['kind']} job, has no {kind}"
+            )
         return self._group(items[0])
 
     @property
@@ -90,7 +94,9 @@ class Result:
     def _time(self, t: int | None) -> int:
         times = self.times
         if not times:
-            raise InputError(f"this result, of a {self.record['state']} {self.record['kind']} job, has no snapshots")
+            raise InputError(
+                f"this result, of a {self.record['state']} {self.record['kind']} job, has no snapshots"
+            )
         if t is not None and t not in times:
             shown = times if len(times) <= 12 else [*times[:6], "...", *times[-3:]]
             raise InputError(f"there is no snapshot at t = {t}; the times are {', '.join(map(str, shown))}")
@@ -132,7 +138,9 @@ class Result:
     def __repr__(self) -> str:
         record, times = self.record, self.times
         what = record["job"]["walk"]["kind"] + " walk" if "walk" in record["job"] else record["kind"]
-        held = f", snapshots at {times}" if 0 < len(times) <= 6 else f", {len(times)} snapshots" if times else ""
+        held = (
+            f", snapshots at {times}" if 0 < len(times) <= 6 else f", {len(times)} snapshots" if times else ""
+        )
         how = f" by {self.method} on {self.device}" if self.method else ""
         return f"<Result {record['id']} {record['state']}: {what} to t={record['job']['t']}{how}{held}>"
 
@@ -155,7 +163,9 @@ class BatchResult:
         if not isinstance(which, Mapping):
             return self._member(range(len(self))[which])
         wanted = as_data(which)
-        found = [i for i, own in enumerate(self.parameters) if all(own.get(k) == v for k, v in wanted.items())]
+        found = [
+            i for i, own in enumerate(self.parameters) if all(own.get(k) == v for k, v in wanted.items())
+        ]
         if len(found) != 1:
             raise InputError(f"{len(found)} jobs match {wanted}; the parameters are {', '.join(self.axes)}")
         return self._member(found[0])

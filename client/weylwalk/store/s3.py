@@ -13,7 +13,9 @@ class S3Store(Store):
         try:
             import obstore.store
         except ImportError:
-            raise InputError("an s3:// store needs the package's `s3` extra, which installs obstore") from None
+            raise InputError(
+                "an s3:// store needs the package's `s3` extra, which installs obstore"
+            ) from None
         self.location = url.rstrip("/")
         with self._explained(""):
             retry = {"max_retries": 6, "retry_timeout": timedelta(seconds=60)}
@@ -28,7 +30,9 @@ class S3Store(Store):
         except FileNotFoundError:
             raise MissingError(f"{self.location}/{key} is missing") from None
         except (BaseError, OSError) as error:
-            raise StoreError(f"cannot use {self.location}/{key}: {str(error).splitlines()[0][:300]}") from None
+            raise StoreError(
+                f"cannot use {self.location}/{key}: {str(error).splitlines()[0][:300]}"
+            ) from None
 
     def get(self, key: str) -> bytes:
         with self._explained(key):

@@ -22,7 +22,9 @@ def _suffix(index: int) -> str:
     return f"_{index}" if index else ""
 
 
-def write_state(store: Store, prefix: str, state: State, pulse: Callable[[], None] = lambda: None) -> dict[str, Any]:
+def write_state(
+    store: Store, prefix: str, state: State, pulse: Callable[[], None] = lambda: None
+) -> dict[str, Any]:
     """Publish `state`, and return its entry for a result. `pulse` is called before each chunk."""
     norms = []
 
@@ -39,7 +41,11 @@ def write_state(store: Store, prefix: str, state: State, pulse: Callable[[], Non
         names = [axis + _suffix(index) for axis in AXES[: state.dimension]]
         shape, chunks = block.grid.shape, tile_shape(block.grid.shape)
         arrays["psi" + _suffix(index)] = Array(
-            ("component", *names), (state.components, *shape), (state.components, *chunks), state.dtype, partial(read, block)
+            ("component", *names),
+            (state.components, *shape),
+            (state.components, *chunks),
+            state.dtype,
+            partial(read, block),
         )
         for axis, name in enumerate(names):
             arrays[name] = Array.of(block.grid.coordinates(axis), name)
@@ -71,7 +77,9 @@ def read_state(group: Group) -> State:
         return group.read(name, (slice(None), *cells))
 
     blocks = tuple(
-        Block(Grid(**{key: tuple(value) for key, value in grid.items()}), partial(read, "psi" + _suffix(index)))
+        Block(
+            Grid(**{key: tuple(value) for key, value in grid.items()}), partial(read, "psi" + _suffix(index))
+        )
         for index, grid in enumerate(attributes["blocks"])
     )
     return State(

@@ -74,7 +74,9 @@ class Table:
             return None
         cell = self.grid.crop(tuple((x, x) for x in at))
         if not cell.size:
-            raise InputError(f"the site {tuple(at)} is outside the table's window {bounds_text(self.grid.bounds)}")
+            raise InputError(
+                f"the site {tuple(at)} is outside the table's window {bounds_text(self.grid.bounds)}"
+            )
         return cell
 
     def _read(self, cells: Cells) -> np.ndarray:
@@ -111,7 +113,9 @@ class Table:
         k1, k2, k3 = counts(self.t, [grid.coordinates(axis) for axis in range(3)])
         rows, columns = np.ix_(fold(self.t, k2) - wanted[1].start, fold(self.t, k3) - wanted[2].start)
         planes = [
-            unfold(octant[fold(self.t, k) - wanted[0].start][:, rows, columns], self.t, k, k2, k3, summed=False)
+            unfold(
+                octant[fold(self.t, k) - wanted[0].start][:, rows, columns], self.t, k, k2, k3, summed=False
+            )
             for k in k1
         ]
         return np.stack(planes, axis=-1)
@@ -130,11 +134,18 @@ class Table:
 
 
 def write_amplitudes(store: Store, prefix: str, spec: AmplitudeJob, limbs: np.ndarray) -> dict[str, Any]:
-    arrays = {"sites": Array.of(np.array(spec.sites), "site", "axis"), "R": Array.of(limbs, "site", "ab", "limb")}
+    arrays = {
+        "sites": Array.of(np.array(spec.sites), "site", "axis"),
+        "R": Array.of(limbs, "site", "ab", "limb"),
+    }
     attributes = {"format": "weylwalk-amplitudes", "t": spec.t, "chirality": spec.chirality}
     return {**write_group(store, prefix, arrays, attributes), "t": spec.t}
 
 
 def read_amplitudes(group: Group) -> list[Amplitude]:
-    rows = zip(group.read("sites").tolist(), from_limbs(group.read("R"), group.attributes["t"]).tolist(), strict=True)
-    return [Amplitude(group.attributes["t"], tuple(at), group.attributes["chirality"], tuple(r)) for at, r in rows]
+    rows = zip(
+        group.read("sites").tolist(), from_limbs(group.read("R"), group.attributes["t"]).tolist(), strict=True
+    )
+    return [
+        Amplitude(group.attributes["t"], tuple(at), group.attributes["chirality"], tuple(r)) for at, r in rows
+    ]

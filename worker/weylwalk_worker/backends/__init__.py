@@ -80,7 +80,14 @@ class Backend(Protocol):
         """Step on from `t`, over the cells boxes[step, slot, axis] = (start, stop). Returns what each absorbed."""
 
     def weyl_modes(
-        self, out: Array, source: Array, /, k: Sequence[np.ndarray], phases: Sequence[np.ndarray], t: int, sign: int
+        self,
+        out: Array,
+        source: Array,
+        /,
+        k: Sequence[np.ndarray],
+        phases: Sequence[np.ndarray],
+        t: int,
+        sign: int,
     ) -> None:
         """out = Π phases · W(k)^t · source, for arrays (2, x, y, z) that may be one and the same."""
 
@@ -90,7 +97,14 @@ class Backend(Protocol):
     def octant_modes(self, k: Sequence[np.ndarray], t: int, sign: int) -> Array:
         """The eight real parts of the Weyl W(k)^t, by parity: index 4·odd_x + 2·odd_y + odd_z."""
 
-    def unfold(self, out: Array, parts: Array, spinors: np.ndarray, cells: Sequence[np.ndarray], signs: Sequence[np.ndarray]) -> None:
+    def unfold(
+        self,
+        out: Array,
+        parts: Array,
+        spinors: np.ndarray,
+        cells: Sequence[np.ndarray],
+        signs: Sequence[np.ndarray],
+    ) -> None:
         """out[c, i, j, k] = Σ_p spinors[p, c] · parts[p, cells(i, j, k)], times the signs of p's odd axes."""
 
     def reduce(self, array: Array) -> tuple[np.ndarray, ...]:

@@ -58,7 +58,9 @@ class Moduli:
         step = max(1, (2**15 if backend.name == "cpu" else 2**22) // self.limbs)
         for start in range(0, sites, step):
             sums = backend.xp.matmul(residues[:, :, start : start + step].transpose(1, 2, 0), self._basis)
-            parts = backend.rebuild(backend.xp.ascontiguousarray(sums), self._modulus, scale_exponent(self._t))
+            parts = backend.rebuild(
+                backend.xp.ascontiguousarray(sums), self._modulus, scale_exponent(self._t)
+            )
             limbs[:, start : start + step], rounded[:, start : start + step] = map(backend.to_host, parts)
         return limbs, rounded
 
@@ -81,7 +83,14 @@ class Factorials:
     def binomial(self, n: int, k: np.ndarray) -> np.ndarray:
         valid = (k >= 0) & (k <= n)
         k = k * valid
-        return self._up[:, [max(n, 0)]] * self._down[:, k] % self.p * self._down[:, max(n, 0) - k] % self.p * valid
+        return (
+            self._up[:, [max(n, 0)]]
+            * self._down[:, k]
+            % self.p
+            * self._down[:, max(n, 0) - k]
+            % self.p
+            * valid
+        )
 
     def compositions(self, total: int, parts: np.ndarray) -> np.ndarray:
         return self.binomial(total - 1, parts - 1) + ((parts == 0) & (total == 0))

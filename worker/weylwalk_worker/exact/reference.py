@@ -75,7 +75,9 @@ def w(t: int, K1: int, K2: int, side: int, a: int, a_: int, b: int, n: int, J: i
     return sum((-1) ** (k + gamma * b) * D(eta, kappa, n - gamma, k) for k in range(n - gamma + 1))
 
 
-def c(t: int, K1: int, K2: int, K3: int, a: int, b: int, s: int, *, first_J: int = 0, printed_n: bool = False) -> Gaussian:
+def c(
+    t: int, K1: int, K2: int, K3: int, a: int, b: int, s: int, *, first_J: int = 0, printed_n: bool = False
+) -> Gaussian:
     """c_ab(K₁, K₂, K₃) for t ≥ 1. `first_J=b` and `printed_n` restore the limits as they were printed."""
     real = imaginary = 0
     for a_ in (0, 1):

@@ -49,7 +49,10 @@ def _residues(backend: Backend, numbers: Factorials, t: int, k1: int, k2: int, k
 
 
 def site_limbs(
-    backend: Backend, t: int, sites: Sequence[Sequence[int]], progress: Callable[[float], None] = lambda done: None
+    backend: Backend,
+    t: int,
+    sites: Sequence[Sequence[int]],
+    progress: Callable[[float], None] = lambda done: None,
 ) -> np.ndarray:
     """R_ab as limbs (site, 4, limb)."""
     moduli = Moduli(backend, t)

@@ -70,7 +70,14 @@ class Planes:
         cache: PlaneCache | None = None,
         pulse: Callable[[], None] = lambda: None,
     ) -> None:
-        self._backend, self.t, self.grid, self._exact, self._cache, self._pulse = backend, t, grid, exact, cache, pulse
+        self._backend, self.t, self.grid, self._exact, self._cache, self._pulse = (
+            backend,
+            t,
+            grid,
+            exact,
+            cache,
+            pulse,
+        )
         self.k1, self._k2, self._k3 = folded_counts(t, grid)
         self.computed = 0
 
@@ -84,7 +91,9 @@ class Planes:
     def _compute(self, k1: int) -> Plane:
         t, xp, k2 = self.t, self._backend.xp, np.array(self._k2)
         if t == 0:
-            return Plane(np.eye(2).reshape(4, 1, 1), np.ones((4, 1, 1, 1), np.uint16) if self._exact else None)
+            return Plane(
+                np.eye(2).reshape(4, 1, 1), np.ones((4, 1, 1, 1), np.uint16) if self._exact else None
+            )
         moduli, batches = self._shared
         y = xp.empty((len(moduli.primes), 4, len(k2), len(self._k3)))
         # The rows of one parity of K₂ meet only every second m.
@@ -102,7 +111,9 @@ class Planes:
                     p = rows - j if last_bit else j
                     q = rows - p - np.arange(2)[:, None, None]
                     valid = (p >= 0) & (p < sizes[0]) & (q >= 0) & (q < sizes[1])
-                    index = (p * sizes[1] + q) * valid + np.arange(2)[:, None, None, None] * sizes[0] * sizes[1]
+                    index = (p * sizes[1] + q) * valid + np.arange(2)[:, None, None, None] * sizes[0] * sizes[
+                        1
+                    ]
                     sign = valid * (1.0 - 2 * (j % 2)) * np.array([[1, 1], [1, -1]])[..., None, None]
                     order = -1 if last_bit else 1
                     gathers.append((xp.asarray(index[::order].copy()), xp.asarray(sign[::order].copy())))
@@ -113,7 +124,10 @@ class Planes:
             h: list[Array] = [0, 0]
             for nu, sizes, gathers in halves:
                 same, cross = batch.numbers.weights(nu, t)
-                u, v = batch.rows(nu, same.shape[1], range(sizes[0])), batch.rows(t - 1 - nu, same.shape[1], range(sizes[1]))
+                u, v = (
+                    batch.rows(nu, same.shape[1], range(sizes[0])),
+                    batch.rows(t - 1 - nu, same.shape[1], range(sizes[1])),
+                )
                 g = xp.empty((count, 2, *sizes))
                 g[:, 0] = xp.matmul(batch.scaled(u, same).transpose(0, 2, 1), v)
                 g[:, 1] = xp.matmul(batch.scaled(u[:, 1:], cross[:, 1:]).transpose(0, 2, 1), v[:, :-1])
@@ -122,7 +136,9 @@ class Planes:
                     part *= sign
                     h[i] = part if isinstance(h[i], int) else xp.add(h[i], part, out=part)
             for (rows_at, m_at, rows, _), part in zip(groups, h, strict=False):
-                product = xp.matmul(batch.centred(part).reshape(count, 4 * len(rows), -1), batch.outer[:, m_at])
+                product = xp.matmul(
+                    batch.centred(part).reshape(count, 4 * len(rows), -1), batch.outer[:, m_at]
+                )
                 y[batch.chosen, :, rows_at] = batch.centred(product).reshape(count, 4, len(rows), -1)
         limbs, rounded = moduli.rebuild(y.reshape(len(y), 4, -1))
         return Plane(rounded.reshape(y.shape[1:]), limbs.reshape(*y.shape[1:], -1) if self._exact else None)
@@ -157,7 +173,9 @@ class Planes:
         """(row, column, x, y) over the grid at height z, from the plane that mirrors it."""
         t = self.t
         k1, k2, k3 = counts(t, (self.grid.coordinates(0), self.grid.coordinates(1), z))
-        values = plane.rounded.take(fold(t, k2) - self._k2.start, axis=1).take(fold(t, k3) - self._k3.start, axis=2)
+        values = plane.rounded.take(fold(t, k2) - self._k2.start, axis=1).take(
+            fold(t, k3) - self._k3.start, axis=2
+        )
         values = unfold(values, t, k1, k2, k3, summed=True) * phase(t, sign, k1 + k2[:, None] + k3)
         return values.reshape(2, 2, len(k2), len(k3))
 

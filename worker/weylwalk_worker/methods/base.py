@@ -111,7 +111,9 @@ def rolled(xp: Any, array: Array, shape: Sequence[int], shifts: Sequence[int]) -
         for c, n, shift in zip(cells, shape, shifts, strict=True):
             start, count = (c.start + shift) % n, c.stop - c.start
             head = min(count, n - start)
-            axes.append([(slice(0, head), slice(start, start + head)), (slice(head, count), slice(0, count - head))])
+            axes.append(
+                [(slice(0, head), slice(start, start + head)), (slice(head, count), slice(0, count - head))]
+            )
         for pieces in product(*axes):
             out[:, *(piece[0] for piece in pieces)] = array[:, *(piece[1] for piece in pieces)]
         return out

@@ -28,15 +28,24 @@ class Listener(Protocol):
 
 class Controller:
     def __init__(self, setting: Setting, method: str, absorbed: float = 0.0) -> None:
-        self._setting, self._stepping, self._absorbed, self._t = setting, method == "step", absorbed, setting.t0
+        self._setting, self._stepping, self._absorbed, self._t = (
+            setting,
+            method == "step",
+            absorbed,
+            setting.t0,
+        )
         name = implementation(setting.spec, method)
         start = getattr(import_module(f"weylwalk_worker.methods.{name}"), _CLASSES[name])
         self._evolvers: list[Evolver] = [start(setting, family) for family in setting.layout.families]
 
     def _state(self, window: Bounds | None = None) -> State:
         spec, backend = self._setting.spec, self._setting.backend
-        blocks = tuple(block.on_host(backend) for evolver in self._evolvers for block in evolver.blocks(window))
-        state = State(blocks, spec.walk.axes, spec.walk.components, spec.dtype, self._t, spec.period, None, spec.start)
+        blocks = tuple(
+            block.on_host(backend) for evolver in self._evolvers for block in evolver.blocks(window)
+        )
+        state = State(
+            blocks, spec.walk.axes, spec.walk.components, spec.dtype, self._t, spec.period, None, spec.start
+        )
         return state.crop(window) if window else state
 
     def _observation(self) -> dict[str, Any]:
@@ -71,4 +80,6 @@ class Controller:
             if event in stored:
                 listener.snapshot(self._state(self._setting.spec.window), self._absorbed)
             if event < self._setting.spec.t:
-                listener.paused(event, self._absorbed, self._state if self._stepping and event % 2 == 0 else None)
+                listener.paused(
+                    event, self._absorbed, self._state if self._stepping and event % 2 == 0 else None
+                )

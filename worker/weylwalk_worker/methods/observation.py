@@ -32,5 +32,7 @@ def observe(backend: Backend, spec: Evolution, blocks: Sequence[DeviceBlock]) ->
     places = unwrapped(sums, spec.period)
     for x, planes, weight in pairs:
         for a, b in combinations(range(d), 2):
-            sums.cross[a, b] += weight * np.einsum("i,ij,j", places[a](x[a]), planes[a + 3 - d, b + 3 - d], places[b](x[b]))
+            sums.cross[a, b] += weight * np.einsum(
+                "i,ij,j", places[a](x[a]), planes[a + 3 - d, b + 3 - d], places[b](x[b])
+            )
     return summarise(sums, places, spec.period)

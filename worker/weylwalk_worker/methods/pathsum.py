@@ -34,7 +34,9 @@ class PathSum:
         table = cone(t)
         if not setting.spec.period:
             grid = grid.crop(window)
-            table = table.crop(tuple((a - d, b - c) for (a, b), (c, d) in zip(grid.bounds, self._grid.bounds, strict=True)))
+            table = table.crop(
+                tuple((a - d, b - c) for (a, b), (c, d) in zip(grid.bounds, self._grid.bounds, strict=True))
+            )
         if not grid.size:
             return []
         planes = Planes(setting.backend, t, table, cache=setting.planes, pulse=setting.pulse)
@@ -64,13 +66,17 @@ class PathSum:
         xp, shape = backend.xp, grid.shape
         if not setting.spec.period:
             shape = tuple(fast_length(a + b - 1) for a, b in zip(table.shape, self._grid.shape, strict=True))
-        cells = [(table.coordinates(a) + self._grid.origin[a] - grid.origin[a]) // 2 % shape[a] for a in range(3)]
+        cells = [
+            (table.coordinates(a) + self._grid.origin[a] - grid.origin[a]) // 2 % shape[a] for a in range(3)
+        ]
         kernel, state = xp.zeros((2, 2, *shape), complex), xp.zeros((2, *shape), complex)
         state[:, *whole(self._grid.shape)] = self._state
         for z, values in planes.propagators(setting.spec.weyl_sign):
             for axis in range(2):
                 laps = -(-values.shape[2 + axis] // shape[axis])
-                padding = [(0, laps * shape[axis] - n if a == 2 + axis else 0) for a, n in enumerate(values.shape)]
+                padding = [
+                    (0, laps * shape[axis] - n if a == 2 + axis else 0) for a, n in enumerate(values.shape)
+                ]
                 folded = sum(np.split(np.pad(values, padding), laps, axis=2 + axis))
                 values = np.roll(folded, cells[axis][0], axis=2 + axis)
             kernel[..., int(cells[2][(z - table.origin[2]) // 2])] += xp.asarray(values)

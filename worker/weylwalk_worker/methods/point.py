@@ -17,7 +17,9 @@ from weylwalk_worker.backends import Array
 from weylwalk_worker.methods.base import DeviceBlock, Setting
 from weylwalk_worker.methods.spectral import SLAB_BYTES, SMALL_BYTES, slab_axis
 
-_MATRICES = np.array([[np.eye(2), *(1j * PAULI)][n] * 1j ** p.bit_count() for p, n in enumerate((0, 3, 2, 1, 1, 2, 3, 0))])
+_MATRICES = np.array(
+    [[np.eye(2), *(1j * PAULI)][n] * 1j ** p.bit_count() for p, n in enumerate((0, 3, 2, 1, 1, 2, 3, 0))]
+)
 """What each part multiplies: 1 or iσ, times i for each of its sine transforms."""
 
 
@@ -49,7 +51,11 @@ class PointSource:
                     xp.matmul(parts[p].reshape(-1, shape[2]), matrix.T, out=out[p].reshape(-1, len(matrix)))
                 else:
                     lead = math.prod(shape[:on])
-                    xp.matmul(matrix, parts[p].reshape(lead, shape[on], -1), out=out[p].reshape(lead, len(matrix), -1))
+                    xp.matmul(
+                        matrix,
+                        parts[p].reshape(lead, shape[on], -1),
+                        out=out[p].reshape(lead, len(matrix), -1),
+                    )
             return out
 
         def cut(start: int, stop: int) -> tuple[slice, ...]:
@@ -64,7 +70,9 @@ class PointSource:
             for start in range(first, last, thickness):
                 setting.pulse()
                 stop = min(last, start + thickness)
-                parts = setting.backend.octant_modes([k[c] for c in cut(start, stop)], t, setting.spec.weyl_sign)
+                parts = setting.backend.octant_modes(
+                    [k[c] for c in cut(start, stop)], t, setting.spec.weyl_sign
+                )
                 for other in sorted((2, 1 - axis), key=extents.__getitem__):
                     parts = transform(parts, other, waves[other])
                 held[:, *cut(start - first, stop - first)] = parts
@@ -72,7 +80,9 @@ class PointSource:
                 return transform(held, axis, waves[axis])
             result = xp.zeros((8, *extents)) if result is None else result
             for i in range(0, extents[axis], batch):
-                result[:, *cut(i, i + batch)] += transform(held, axis, waves[axis][:, i : i + batch, first:last])
+                result[:, *cut(i, i + batch)] += transform(
+                    held, axis, waves[axis][:, i : i + batch, first:last]
+                )
         return result
 
     def blocks(self, window: Bounds | None) -> list[DeviceBlock]:
@@ -88,7 +98,9 @@ class PointSource:
         def view(cells: Cells) -> Array:
             out = setting.backend.xp.empty((2, *(c.stop - c.start for c in cells)), setting.spec.dtype)
             signs = [np.sign(x[c]).astype(float) for x, c in zip(offsets, cells, strict=True)]
-            setting.backend.unfold(out, parts, _MATRICES @ spinor, [i[c] for i, c in zip(indices, cells, strict=True)], signs)
+            setting.backend.unfold(
+                out, parts, _MATRICES @ spinor, [i[c] for i, c in zip(indices, cells, strict=True)], signs
+            )
             return out
 
         return [DeviceBlock(grid, view)]

@@ -26,7 +26,9 @@ def fast_length(n: int) -> int:
     """The least product of 2, 3, 5 and 7 that is at least n: a fast length for SciPy and cuFFT alike."""
     best, odd = 2 * n, {1}
     for prime in (3, 5, 7):
-        odd = {m * prime**e for m in odd for e in range(int(math.log(2 * n, prime)) + 1) if m * prime**e < 2 * n}
+        odd = {
+            m * prime**e for m in odd for e in range(int(math.log(2 * n, prime)) + 1) if m * prime**e < 2 * n
+        }
     return min(best, *(m << (-(-n // m) - 1).bit_length() for m in odd))
 
 
@@ -71,7 +73,10 @@ class Spectral:
         for axis in axes:
             setting.pulse()
             # Axes that are still to be transformed hold only zeros beyond the initial block.
-            backend.fft(self._spectrum[..., *(slice(0, size[a] if a <= axis else filled[a]) for a in range(3))], 2 + axis)
+            backend.fft(
+                self._spectrum[..., *(slice(0, size[a] if a <= axis else filled[a]) for a in range(3))],
+                2 + axis,
+            )
 
     def _distinct_characters(self) -> np.ndarray:
         parities = np.array([in3(p, 0) for p in self._family.parities])
@@ -88,7 +93,11 @@ class Spectral:
         phases = []
         for axis, origin in enumerate(in3(grid.origin, 0)):
             length = self._shape[axis] * self._spacing[axis]
-            turns = np.arange(self._shape[axis])[modes[axis]] * ((origin - self._reference[axis]) % length) % length
+            turns = (
+                np.arange(self._shape[axis])[modes[axis]]
+                * ((origin - self._reference[axis]) % length)
+                % length
+            )
             phases.append(np.exp(2j * np.pi * turns / length))
         return phases
 
@@ -111,7 +120,9 @@ class Spectral:
         setting, spec, backend = self._setting, self._setting.spec, self._setting.backend
         xp, k = backend.xp, [self._momenta(axis, modes[axis]) for axis in range(3)]
         source = None if self._spectrum is None else self._spectrum[..., *modes]
-        work = source if in_place and source is not None else xp.empty((*self._lead, *map(len, k)), spec.dtype)
+        work = (
+            source if in_place and source is not None else xp.empty((*self._lead, *map(len, k)), spec.dtype)
+        )
         if setting.point:
             site, spinor = setting.point
             signs = (-1.0) ** (self._characters @ in3(setting.layout.parity(np.array(site)), 0))
@@ -145,7 +156,9 @@ class Spectral:
         axis = self._axis if streams(setting.layout) or consume else slab_axis(extents, shape)
         n, per_site = shape[axis], math.prod(self._lead) * dtype.itemsize
         others = sorted({0, 1, 2} - {axis}, key=lambda a: (extents[a] / shape[a], -a))
-        thickness = max(1, SLAB_BYTES * (1 if backend.name == "cpu" else 8) * n // (per_site * math.prod(shape)))
+        thickness = max(
+            1, SLAB_BYTES * (1 if backend.name == "cpu" else 8) * n // (per_site * math.prod(shape))
+        )
         # If the slabs, even cropped, would dwarf the window, they are summed into it in batches.
         plane = per_site * math.prod(extents) // extents[axis]
         direct = not consume and n * plane > SMALL_BYTES + 1.25 * extents[axis] * plane
@@ -188,11 +201,16 @@ class Spectral:
 
     def blocks(self, window: Bounds | None) -> list[DeviceBlock]:
         layout, spec = self._setting.layout, self._setting.spec
-        parts = [(slot, grid, grid.crop(window)) for slot, grid in enumerate(layout.grids(self._family, self._t))]
+        parts = [
+            (slot, grid, grid.crop(window)) for slot, grid in enumerate(layout.grids(self._family, self._t))
+        ]
         spans = {slot: in3(grid.cells_of(part), slice(0, 1)) for slot, grid, part in parts if part.size}
         if not spans:
             return []
-        hull = tuple(slice(min(s[a].start for s in spans.values()), max(s[a].stop for s in spans.values())) for a in range(3))
+        hull = tuple(
+            slice(min(s[a].start for s in spans.values()), max(s[a].stop for s in spans.values()))
+            for a in range(3)
+        )
         shared = self._spectrum is not None and not streams(layout)
         consume = shared and self._t == spec.t
         # Beside a spectrum that later snapshots need, a large state is made a half at a time.
@@ -201,13 +219,20 @@ class Spectral:
         held: list[tuple[Cells, Array]] = []
 
         def view(slot: int, cells: Cells) -> Array:
-            wanted = [slice(c.start + s.start, c.stop + s.start) for c, s in zip(cells, spans[slot], strict=True)]
+            wanted = [
+                slice(c.start + s.start, c.stop + s.start) for c, s in zip(cells, spans[slot], strict=True)
+            ]
             if not held or not held[0][0][0].start <= wanted[0].start <= wanted[0].stop <= held[0][0][0].stop:
                 held.clear()
-                stop = min(hull[0].stop, max(wanted[0].stop, wanted[0].start + (hull[0].stop - hull[0].start + 1) // 2))
+                stop = min(
+                    hull[0].stop,
+                    max(wanted[0].stop, wanted[0].start + (hull[0].stop - hull[0].start + 1) // 2),
+                )
                 piece = (slice(wanted[0].start, stop), *hull[1:]) if halved else hull
                 held.append((piece, self._window(piece, consume=consume)))
             piece, array = held[0]
-            return array[slot][:, *(slice(w.start - p.start, w.stop - p.start) for w, p in zip(wanted, piece, strict=True))]
+            return array[slot][
+                :, *(slice(w.start - p.start, w.stop - p.start) for w, p in zip(wanted, piece, strict=True))
+            ]
 
         return [DeviceBlock(part, partial(view, slot)) for slot, _, part in parts if part.size]

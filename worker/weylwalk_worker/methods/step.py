@@ -22,7 +22,9 @@ class WeylSteps:
         spec, layout = setting.spec, setting.layout
         (self._first,), (last,) = layout.grids(family, self._t), layout.grids(family, spec.t)
         shape = self._first.shape
-        self._stepper = setting.backend.weyl_stepper(shape, last.shape, spec.dtype, spec.weyl_sign, bool(spec.period))
+        self._stepper = setting.backend.weyl_stepper(
+            shape, last.shape, spec.dtype, spec.weyl_sign, bool(spec.period)
+        )
         setting.fill(self._stepper.array[:, *whole(shape)], self._first)
 
     def advance(self, t: int) -> Sequence[float]:
@@ -35,14 +37,21 @@ class WeylSteps:
         (grid,) = setting.layout.grids(self._family, self._t)
         if not setting.spec.period:
             return [DeviceBlock.of(grid, stepper.array, stepper.factor)]
-        shifts = [(new - old + self._t - setting.t0) // 2 for new, old in zip(grid.origin, self._first.origin, strict=True)]
-        return [DeviceBlock(grid, rolled(setting.backend.xp, stepper.array, grid.shape, shifts), stepper.factor)]
+        shifts = [
+            (new - old + self._t - setting.t0) // 2
+            for new, old in zip(grid.origin, self._first.origin, strict=True)
+        ]
+        return [
+            DeviceBlock(grid, rolled(setting.backend.xp, stepper.array, grid.shape, shifts), stepper.factor)
+        ]
 
     def unrolled(self) -> list[DeviceBlock]:
         """The state as it lies in memory, with coordinates that still have to be wrapped onto the torus."""
         (grid,) = self._setting.layout.grids(self._family, self._t)
         origin = tuple(x - self._t + self._setting.t0 for x in self._first.origin)
-        return [DeviceBlock.of(Grid(origin, grid.spacing, grid.shape), self._stepper.array, self._stepper.factor)]
+        return [
+            DeviceBlock.of(Grid(origin, grid.spacing, grid.shape), self._stepper.array, self._stepper.factor)
+        ]
 
 
 class StencilSteps:
@@ -58,10 +67,18 @@ class StencilSteps:
             # Zeros around the largest box, for the hops to read; and one length for both parities.
             bounds += np.stack([-reach, reach], axis=1)
             bounds[:, 1] += (bounds[:, 1] - bounds[:, 0] + 1) % 2
-        self._frames = [[Grid.within(p, layout.spacing, bounds.tolist()) for p in layout.parities(family, t)] for t in (0, 1)]
+        self._frames = [
+            [Grid.within(p, layout.spacing, bounds.tolist()) for p in layout.parities(family, t)]
+            for t in (0, 1)
+        ]
         shape, self._ghost = in3(self._frames[0][0].shape, 1), int(reach[-1])
         size = (len(family.parities), spec.walk.components, *shape[:2], shape[2] + 2 * self._ghost + _SLACK)
-        tables = (stencil.matrices[stencil.pattern].astype(spec.dtype), self._sources(), *self._separable(shape), self._field(shape))
+        tables = (
+            stencil.matrices[stencil.pattern].astype(spec.dtype),
+            self._sources(),
+            *self._separable(shape),
+            self._field(shape),
+        )
         self._data = StencilData(
             [xp.zeros(size, spec.dtype) for _ in range(2)],
             shape,

@@ -16,7 +16,9 @@ from weylwalk_worker.service.config import WorkerConfig, start_logging
 
 config = WorkerConfig.inherited()
 app = Celery("weylwalk", fixups=[])
-app.conf.update(messages.settings(config.broker), imports=[__name__], worker_redirect_stdouts=False, worker_lost_wait=1)
+app.conf.update(
+    messages.settings(config.broker), imports=[__name__], worker_redirect_stdouts=False, worker_lost_wait=1
+)
 _children: list[Any] = []
 
 

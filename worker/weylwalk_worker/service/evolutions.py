@@ -34,12 +34,22 @@ class EvolutionRun:
         """From the latest whole state at an even time that can still be read; failing that, from t = 0."""
         attempt, spec = self._attempt, self._spec
         inputs = {name: read_state(Group(attempt.store, f"uploads/{name}")) for name in spec.uploads}
-        setting = partial(Setting, spec, self._layout, backend, inputs, pulse=self._lease.check, planes=StoredPlanes(attempt.store))
+        setting = partial(
+            Setting,
+            spec,
+            self._layout,
+            backend,
+            inputs,
+            pulse=self._lease.check,
+            planes=StoredPlanes(attempt.store),
+        )
         saved = attempt.of_kind("checkpoint") + attempt.of_kind("snapshot") if self._method == "step" else []
         for item in sorted(saved, key=lambda item: -item["t"]):
             if item["t"] and item["t"] % 2 == 0 and not item["windowed"]:
                 try:
-                    controller = Controller(setting(resumed=read_state(attempt.open(item))), "step", item["absorbed"])
+                    controller = Controller(
+                        setting(resumed=read_state(attempt.open(item))), "step", item["absorbed"]
+                    )
                 except StoreError as error:
                     log.warning("%s cannot resume from t = %d: %s", self._lease.job, item["t"], error)
                     continue
@@ -63,7 +73,11 @@ class EvolutionRun:
         """Steps are weighed by their sites, which on the infinite lattice grow."""
         spec = self._spec
         power = 1 + spec.walk.axes
-        first = 0 if spec.period or spec.absorber else (self._layout.state_bytes(0) / self._layout.state_bytes(spec.t)) ** (1 / spec.walk.axes)
+        first = (
+            0
+            if spec.period or spec.absorber
+            else (self._layout.state_bytes(0) / self._layout.state_bytes(spec.t)) ** (1 / spec.walk.axes)
+        )
         done = t / max(1, spec.t)
         if self._method == "step" and 0 < first < 0.99:
             done = ((first + (1 - first) * done) ** power - first**power) / (1 - first**power)
@@ -77,7 +91,9 @@ class EvolutionRun:
 
     def _store(self, kind: str, state: State, absorbed: float) -> None:
         self._flush()
-        self._attempt.publish(kind, state.t, partial(write_state, state=state, pulse=self._pulse), absorbed=absorbed)
+        self._attempt.publish(
+            kind, state.t, partial(write_state, state=state, pulse=self._pulse), absorbed=absorbed
+        )
         if state.window is None and state.t % 2 == 0:
             self._saved_t, self._saved_at = state.t, time.monotonic()
 

@@ -35,7 +35,9 @@ class Gateway:
         self._received: Counter[str] = Counter()
 
     async def handle(self, request: Request) -> Response:
-        if not hmac.compare_digest(request.headers.get("authorization", "").encode("latin-1"), self._authorization):
+        if not hmac.compare_digest(
+            request.headers.get("authorization", "").encode("latin-1"), self._authorization
+        ):
             raise HTTPException(401, "the token is missing or wrong", {"WWW-Authenticate": "Bearer"})
         try:
             key = check_key(request.path_params["key"])
@@ -58,7 +60,9 @@ class Gateway:
         data = self._store.get(key)
         span = re.fullmatch(r"bytes=(\d{1,18})-(\d{0,18})", wanted)
         if span and int(span[1]) <= (last := min(int(span[2] or len(data)), len(data) - 1)):
-            return Response(data[int(span[1]) : last + 1], 206, {"Content-Range": f"bytes {span[1]}-{last}/{len(data)}"})
+            return Response(
+                data[int(span[1]) : last + 1], 206, {"Content-Range": f"bytes {span[1]}-{last}/{len(data)}"}
+            )
         return Response(data, media_type="application/octet-stream")
 
     async def _put(self, key: str, request: Request) -> Response:
@@ -68,7 +72,10 @@ class Gateway:
         if await run_in_threadpool(self._ledger.upload_in_use, upload):
             raise HTTPException(403, "a job uses this upload, so it can no longer change")
         room, size, parts = min(MAX_FILE_BYTES, self._limit - self._received[upload]), 0, []
-        refusal = HTTPException(413, f"too large: the limit is {self._limit} bytes for an upload, and {MAX_FILE_BYTES} for a file of it")
+        refusal = HTTPException(
+            413,
+            f"too large: the limit is {self._limit} bytes for an upload, and {MAX_FILE_BYTES} for a file of it",
+        )
         if int(request.headers.get("content-length", 0)) > MAX_FILE_BYTES:
             raise refusal
         async for part in request.stream():
@@ -93,7 +100,11 @@ class Gateway:
 def main() -> None:
     """Serve on the socket that the supervisor bound and passed down."""
     config = json.loads(os.environ[ENVIRONMENT])
-    gateway = Gateway(open_store(config["store"]), Ledger(config["broker"]), config["token"], config["upload_limit"])
+    gateway = Gateway(
+        open_store(config["store"]), Ledger(config["broker"]), config["token"], config["upload_limit"]
+    )
     app = Starlette(routes=[Route("/v1/store/{key:path}", gateway.handle, methods=["GET", "PUT", "DELETE"])])
-    server = uvicorn.Server(uvicorn.Config(app, log_level="warning", lifespan="off", timeout_graceful_shutdown=3))
+    server = uvicorn.Server(
+        uvicorn.Config(app, log_level="warning", lifespan="off", timeout_graceful_shutdown=3)
+    )
     server.run([socket.socket(fileno=config["socket"])])

@@ -20,8 +20,16 @@ class Fenced(Exception):
 
 
 class Lease:
-    def __init__(self, ledger: Ledger, job: str, epoch: int, seconds: float, stopping: threading.Event) -> None:
-        self.ledger, self.job, self.epoch, self._seconds, self._stopping = ledger, job, epoch, seconds, stopping
+    def __init__(
+        self, ledger: Ledger, job: str, epoch: int, seconds: float, stopping: threading.Event
+    ) -> None:
+        self.ledger, self.job, self.epoch, self._seconds, self._stopping = (
+            ledger,
+            job,
+            epoch,
+            seconds,
+            stopping,
+        )
         self._answer, self._ended = "ok", threading.Event()
         self._fields: dict[str, Any] = {}
         self._last: tuple[float, float, int] | None = None
@@ -50,7 +58,10 @@ class Lease:
         now, fields = time.monotonic(), self._fields | {"t_done": t_done, "progress": progress}
         if self._last and progress > self._last[1]:
             elapsed = now - self._last[0]
-            fields |= {"rate": (t_done - self._last[2]) / elapsed, "eta": (1 - progress) * elapsed / (progress - self._last[1])}
+            fields |= {
+                "rate": (t_done - self._last[2]) / elapsed,
+                "eta": (1 - progress) * elapsed / (progress - self._last[1]),
+            }
         if not self._last or now - self._last[0] > 5:
             self._last = (now, progress, t_done)
         self._fields = fields

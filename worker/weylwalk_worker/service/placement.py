@@ -25,19 +25,29 @@ def _plan_for(spec: Spec, worker: Mapping[str, Any]) -> Plan | None:
         return None
 
 
-def place(spec: Spec, own: Resources, others: Sequence[Mapping[str, Any]], *, alone: bool) -> Plan | Elsewhere:
+def place(
+    spec: Spec, own: Resources, others: Sequence[Mapping[str, Any]], *, alone: bool
+) -> Plan | Elsewhere:
     """This worker's plan, or why the job is for another. Raises `InputError` if no worker can run it."""
     try:
         plan = make_plan(spec, own)
     except InputError:
         if able := [worker for worker in others if _plan_for(spec, worker)]:
             need = "a GPU worker" if spec.device == "gpu" and not own.gpu else "a larger worker"
-            return Elsewhere(f"waiting for {need}: {able[0]['name']}", next((w["name"] for w in able if not w["job"]), None))
+            return Elsewhere(
+                f"waiting for {need}: {able[0]['name']}",
+                next((w["name"] for w in able if not w["job"]), None),
+            )
         if spec.device == "gpu" and not own.gpu and not alone:
             return Elsewhere("waiting for a GPU worker that can hold it")
         raise
     if plan.device == "cpu" and spec.device == "auto":
         for worker in others:
-            if worker["gpu"] and not worker["job"] and (better := _plan_for(spec, worker)) and better.device == "gpu":
+            if (
+                worker["gpu"]
+                and not worker["job"]
+                and (better := _plan_for(spec, worker))
+                and better.device == "gpu"
+            ):
                 return Elsewhere(f"waiting for the idle GPU worker {worker['name']}", worker["name"])
     return plan

@@ -74,7 +74,9 @@ class Supervisor:
     def _on_signal(self, number: int, frame: object) -> None:
         if self.stopping.is_set() and number == signal.SIGINT:
             self.stop("worker", gently=False)
-        threading.Thread(target=self.stopping.set).start()  # The interrupted thread may hold the event's lock.
+        threading.Thread(
+            target=self.stopping.set
+        ).start()  # The interrupted thread may hold the event's lock.
 
     def add(self, child: Child) -> Child:
         self.children.append(child)
@@ -89,13 +91,17 @@ class Supervisor:
                     quick = time.monotonic() - child.started < 10 and status > 0
                     child.quick_deaths = child.quick_deaths + 1 if quick else 0
                     if child.quick_deaths >= _QUICK_DEATHS:
-                        raise ServiceError(f"the {child.role} keeps exiting with status {status}; the lines above say why")
+                        raise ServiceError(
+                            f"the {child.role} keeps exiting with status {status}; the lines above say why"
+                        )
                     log.warning("the %s exited with status %d, and is started again", child.role, status)
                     child.start()
 
     def stop(self, role: str, *, gently: bool = True, patience: float = 600) -> None:
         """Gently means SIGTERM, and time for a checkpoint."""
-        processes = [child.process for child in self.children if child.role == role and child.alive and child.process]
+        processes = [
+            child.process for child in self.children if child.role == role and child.alive and child.process
+        ]
         descendants: list[Any] = []
         for process in processes:
             try:

@@ -36,7 +36,11 @@ class StoredPlanes:
         """The files that would serve: the plane as asked for, and the whole one."""
         for rows, columns in dict.fromkeys([(k2, k3), (range(t // 2 + 1),) * 2]):
             for kind in ("exact",) if exact else ("rounded", "exact"):
-                yield f"tables/v1/t{t}/{kind}_{k1}_{rows[0]}-{rows[-1]}_{columns[0]}-{columns[-1]}", rows, columns
+                yield (
+                    f"tables/v1/t{t}/{kind}_{k1}_{rows[0]}-{rows[-1]}_{columns[0]}-{columns[-1]}",
+                    rows,
+                    columns,
+                )
 
     def has(self, t: int, k1: int, k2: range, k3: range, exact: bool) -> bool:
         return any(self._store.exists(key) for key, *_ in self._keys(t, k1, k2, k3, exact))
@@ -45,7 +49,13 @@ class StoredPlanes:
         for key, rows, columns in self._keys(t, k1, k2, k3, exact):
             with suppress(MissingError):
                 if payload := unseal(self._store.get(key)):
-                    cells = (slice(None), *(slice(k.start - held.start, k.stop - held.start) for k, held in ((k2, rows), (k3, columns))))
+                    cells = (
+                        slice(None),
+                        *(
+                            slice(k.start - held.start, k.stop - held.start)
+                            for k, held in ((k2, rows), (k3, columns))
+                        ),
+                    )
                     file = io.BytesIO(payload)
                     return Plane(np.load(file)[cells], np.load(file)[cells] if exact else None)
         return None
@@ -61,22 +71,31 @@ class StoredPlanes:
 def _call_helpers(attempt: Attempt, spec: TableJob, count: int, messenger: Messenger) -> list[str]:
     job = attempt.lease.job
     keys = spec.plain() | {"name": f"share of table {job}"}
-    helpers = {fingerprint([job, i])[:16]: ledger_fields("table", keys | {"share": [i, count]}) for i in range(1, count)}
+    helpers = {
+        fingerprint([job, i])[:16]: ledger_fields("table", keys | {"share": [i, count]})
+        for i in range(1, count)
+    }
     attempt.lease.ledger.submit(helpers)
     messenger.send((helper, spec.device, spec.priority) for helper in helpers)
     return list(helpers)
 
 
-def run_table(attempt: Attempt, spec: TableJob, backend: Backend, messenger: Messenger, outranked: Callable[[], bool]) -> None:
+def run_table(
+    attempt: Attempt, spec: TableJob, backend: Backend, messenger: Messenger, outranked: Callable[[], bool]
+) -> None:
     lease = attempt.lease
     if attempt.of_kind("table"):
         return
-    planes = Planes(backend, spec.t, spec.grid, exact=spec.exact, cache=StoredPlanes(attempt.store), pulse=lease.check)
+    planes = Planes(
+        backend, spec.t, spec.grid, exact=spec.exact, cache=StoredPlanes(attempt.store), pulse=lease.check
+    )
     missing = {k1 for k1 in planes.k1 if not planes.cached(k1)}
     index, count = spec.share or (0, 1)
     helpers = []
     if not spec.share and table_seconds(spec.t) * len(missing) / (spec.t // 2 + 1) > SPLIT_SECONDS:
-        count = max(1, min(len(missing), sum(spec.device != "gpu" or bool(w["gpu"]) for w in lease.ledger.workers())))
+        count = max(
+            1, min(len(missing), sum(spec.device != "gpu" or bool(w["gpu"]) for w in lease.ledger.workers()))
+        )
         helpers = _call_helpers(attempt, spec, count, messenger)
 
     def report(done: float) -> None:
@@ -87,7 +106,9 @@ def run_table(attempt: Attempt, spec: TableJob, backend: Backend, messenger: Mes
     order = own if spec.share else own + [k1 for k1 in reversed(planes.k1) if k1 % count != index]
     try:
         for start in range(0, len(order), planes.width):
-            if chosen := [k1 for k1 in order[start : start + planes.width] if k1 in missing and not planes.cached(k1)]:
+            if chosen := [
+                k1 for k1 in order[start : start + planes.width] if k1 in missing and not planes.cached(k1)
+            ]:
                 list(planes.get(chosen))
                 # Committed, so that a death after this plane does not count as one without progress.
                 lease.commit("checkpoint", {"kind": "checkpoint", "t": 0, "path": "planes"})
@@ -105,7 +126,18 @@ def run_table(attempt: Attempt, spec: TableJob, backend: Backend, messenger: Mes
 
     def propagator(z: int) -> np.ndarray:
         report(0.75 + 0.25 * (z - first) / (last - first + 1))
-        return planes.propagator(plane(int(fold(spec.t, (spec.t + z) // 2))), z, 1 if spec.chirality == "+" else -1)
+        return planes.propagator(
+            plane(int(fold(spec.t, (spec.t + z) // 2))), z, 1 if spec.chirality == "+" else -1
+        )
 
-    write = partial(write_table, spec=spec, propagator=propagator, limbs=lambda k1: np.asarray(plane(k1).limbs))
-    attempt.publish("table", spec.t, write, planes=len(planes.k1), planes_cached=len(planes.k1) - len(missing), planes_computed=planes.computed)
+    write = partial(
+        write_table, spec=spec, propagator=propagator, limbs=lambda k1: np.asarray(plane(k1).limbs)
+    )
+    attempt.publish(
+        "table",
+        spec.t,
+        write,
+        planes=len(planes.k1),
+        planes_cached=len(planes.k1) - len(missing),
+        planes_computed=planes.computed,
+    )

@@ -69,7 +69,12 @@ class Worker:
         when, job = self._announced
         if job != self._job or time.monotonic() - when > self._config.lease / 4:
             self._announced = (time.monotonic(), self._job)
-            entry = {"name": self._config.name, "pid": os.getpid(), "job": self._announced[1], "version": __version__}
+            entry = {
+                "name": self._config.name,
+                "pid": os.getpid(),
+                "job": self._announced[1],
+                "version": __version__,
+            }
             self._ledger.announce(entry | asdict(self._resources), self._config.lease)
 
     def _place(self, fields: dict[str, str]) -> tuple[Spec, Plan | Elsewhere]:
@@ -85,7 +90,9 @@ class Worker:
 
     def _outranked(self, priority: int) -> bool:
         """Whether a more urgent job waits that this worker could run, and no idle worker will."""
-        waiting = [f for f in self._ledger.jobs(self._ledger.queued_ids(0, 8)) if f and int(f["priority"]) > priority]
+        waiting = [
+            f for f in self._ledger.jobs(self._ledger.queued_ids(0, 8)) if f and int(f["priority"]) > priority
+        ]
         return any(map(self._can_take, waiting)) and all(
             worker["job"] or worker["name"] == self._config.name for worker in self._ledger.workers()
         )
@@ -158,7 +165,9 @@ class Worker:
                 self._ledger.explain(job, plan.reason)
                 if plan.worker:
                     self._resend(job, plan.worker)
-            elif epoch := self._ledger.claim(job, self._config.name, secrets.token_hex(8), self._config.lease):
+            elif epoch := self._ledger.claim(
+                job, self._config.name, secrets.token_hex(8), self._config.lease
+            ):
                 if self._resources.gpu:
                     self._announce()
                 self._attempt(Lease(self._ledger, job, epoch, self._config.lease, self._stopping), spec, plan)
@@ -176,14 +185,20 @@ class Worker:
                 self._run(attempt, spec, plan)
                 timings = attempt.timings | {"total": time.perf_counter() - started}
                 final = {"t_done": spec.t, "progress": 1, "timings": timings}
-                fields |= {"state": "done"} | {key: json.dumps(value) for key, value in (final | {"plan": choice}).items()}
+                fields |= {"state": "done"} | {
+                    key: json.dumps(value) for key, value in (final | {"plan": choice}).items()
+                }
                 lease.check_held()
                 # With this record the job's directory opens as a result even if the ledger is lost.
-                self._store.put(f"{attempt.prefix}/{RECORD}", encode_record(result_record(job, fields, attempt.items)))
+                self._store.put(
+                    f"{attempt.prefix}/{RECORD}", encode_record(result_record(job, fields, attempt.items))
+                )
             if not ledger.finish(job, lease.epoch, "done", "", final):
                 raise Fenced
             attempt.sweep(done=True)
-            log.info("%s is done: %s on the %s, %.3g s", job, plan.method, plan.device.upper(), timings["total"])
+            log.info(
+                "%s is done: %s on the %s, %.3g s", job, plan.method, plan.device.upper(), timings["total"]
+            )
         except Interrupted as stop:
             log.info("%s: %s", job, stop)
             if ledger.release(job, lease.epoch, str(stop)) == "queued":
@@ -196,15 +211,26 @@ class Worker:
             reason = f"the worker ran out of memory: {error}"
         else:
             reason = str(error) if isinstance(error, WeylwalkError) else f"{type(error).__name__}: {error}"
-        if not isinstance(error, Fenced) and self._ledger.finish(lease.job, lease.epoch, "failed", " ".join(reason.split())[:1000], {}):
-            log.error("%s failed: %s", lease.job, reason, exc_info=None if isinstance(error, WeylwalkError) else error)
+        if not isinstance(error, Fenced) and self._ledger.finish(
+            lease.job, lease.epoch, "failed", " ".join(reason.split())[:1000], {}
+        ):
+            log.error(
+                "%s failed: %s",
+                lease.job,
+                reason,
+                exc_info=None if isinstance(error, WeylwalkError) else error,
+            )
             return
         log.warning("%s is no longer this worker's: fenced off at epoch %d", lease.job, lease.epoch)
         if not self._ledger.job(lease.job):
             self._store.remove(f"jobs/{lease.job}")
 
     def _run(self, attempt: Attempt, spec: Spec, plan: Plan) -> None:
-        backend, lease, outranked = load_backend(plan.device), attempt.lease, partial(self._outranked, spec.priority)
+        backend, lease, outranked = (
+            load_backend(plan.device),
+            attempt.lease,
+            partial(self._outranked, spec.priority),
+        )
         if isinstance(spec, TableJob):
             run_table(attempt, spec, backend, self._messenger, outranked)
         elif isinstance(spec, AmplitudeJob):

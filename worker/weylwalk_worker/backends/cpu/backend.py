@@ -14,7 +14,6 @@ from weylwalk_worker.backends.cpu.threads import SITES_PER_THREAD, Threads, like
 from weylwalk_worker.backends.cpu.weyl_step import CpuWeylStepper
 from weylwalk_worker.machine import allowed_threads
 
-
 _libraries = cache(ThreadpoolController)
 
 
@@ -81,7 +80,13 @@ class CpuBackend:
         return np.array(lost)
 
     def weyl_modes(
-        self, out: np.ndarray, source: np.ndarray, k: Sequence[np.ndarray], phases: Sequence[np.ndarray], t: int, sign: int
+        self,
+        out: np.ndarray,
+        source: np.ndarray,
+        k: Sequence[np.ndarray],
+        phases: Sequence[np.ndarray],
+        t: int,
+        sign: int,
     ) -> None:
         angles = [tables.trigonometry(axis, 8) for axis in k]
         rows = out.shape[1] * out.shape[2]
@@ -89,7 +94,9 @@ class CpuBackend:
 
     def walk_modes(self, array: np.ndarray, stencil: Stencil, k: Sequence[np.ndarray], t: int) -> None:
         waves = tables.waves(stencil, k)
-        self.threads.over(array[0].size, 32 * array.size, modes.walk_modes, array, stencil.matrices, *waves, t)
+        self.threads.over(
+            array[0].size, 32 * array.size, modes.walk_modes, array, stencil.matrices, *waves, t
+        )
 
     def octant_modes(self, k: Sequence[np.ndarray], t: int, sign: int) -> np.ndarray:
         out = np.empty((8, *map(len, k)))
@@ -98,9 +105,16 @@ class CpuBackend:
         return out
 
     def unfold(
-        self, out: np.ndarray, parts: np.ndarray, spinors: np.ndarray, cells: Sequence[np.ndarray], signs: Sequence[np.ndarray]
+        self,
+        out: np.ndarray,
+        parts: np.ndarray,
+        spinors: np.ndarray,
+        cells: Sequence[np.ndarray],
+        signs: Sequence[np.ndarray],
     ) -> None:
-        self.threads.over(out.shape[1] * out.shape[2], out.size, modes.unfold, out, parts, spinors, *cells, *signs)
+        self.threads.over(
+            out.shape[1] * out.shape[2], out.size, modes.unfold, out, parts, spinors, *cells, *signs
+        )
 
     def reduce(self, array: np.ndarray) -> tuple[np.ndarray, ...]:
         _, nx, ny, nz = array.shape
@@ -112,7 +126,9 @@ class CpuBackend:
         xz, yz = (m[:, 0 : 2 * nz : 2] + m[:, 1 : 2 * nz : 2] for m in (xz, yz))
         return xy, xz, yz, upper + np.triu(upper, 1).conj().T
 
-    def krawtchouk(self, n: int, rows: int, columns: range, primes: np.ndarray, first: np.ndarray) -> np.ndarray:
+    def krawtchouk(
+        self, n: int, rows: int, columns: range, primes: np.ndarray, first: np.ndarray
+    ) -> np.ndarray:
         out = np.empty((len(primes), rows, len(columns)))
         out[:, 0] = first
         residues.krawtchouk(out, n, columns.start, primes)
@@ -121,7 +137,9 @@ class CpuBackend:
     def centre(self, array: np.ndarray, primes: np.ndarray) -> None:
         residues.centre(array.reshape(len(primes), -1), primes)
 
-    def site_sums(self, sizes: Sequence[int], primes: np.ndarray, starts: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def site_sums(
+        self, sizes: Sequence[int], primes: np.ndarray, starts: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
         out = np.empty((len(primes), 4, starts.shape[2]))
         work = out.size * weights.shape[1] / 8
         self.threads.over(len(primes), work, residues.site_sums, out, *sizes, primes, starts, weights)

@@ -57,7 +57,20 @@ def _bits(t: int) -> int:
 
 
 @kernel
-def weyl_modes(out: Any, source: Any, x: Any, y: Any, z: Any, px: Any, py: Any, pz: Any, t: int, sign: int, start: int, stop: int) -> None:
+def weyl_modes(
+    out: Any,
+    source: Any,
+    x: Any,
+    y: Any,
+    z: Any,
+    px: Any,
+    py: Any,
+    pz: Any,
+    t: int,
+    sign: int,
+    start: int,
+    stop: int,
+) -> None:
     w = np.empty((7, z.shape[1]))
     for row in range(start, stop):
         i, j = divmod(row, out.shape[2])
@@ -87,7 +100,19 @@ def octant_modes(out: Any, x: Any, y: Any, z: Any, t: int, sign: int, start: int
 
 
 @kernel
-def unfold(out: Any, parts: Any, spinors: Any, cx: Any, cy: Any, cz: Any, sx: Any, sy: Any, sz: Any, start: int, stop: int) -> None:
+def unfold(
+    out: Any,
+    parts: Any,
+    spinors: Any,
+    cx: Any,
+    cy: Any,
+    cz: Any,
+    sx: Any,
+    sy: Any,
+    sz: Any,
+    start: int,
+    stop: int,
+) -> None:
     first, count = cz.min(), cz.max() + 1 - cz.min()
     sums = np.empty((4, count))
     for row in range(start, stop):
@@ -96,13 +121,19 @@ def unfold(out: Any, parts: Any, spinors: Any, cx: Any, cy: Any, cz: Any, sx: An
             sums[:] = 0
             for p in range(8):
                 weight = spinors[p, c] * (sx[i] if p & 4 else 1.0) * (sy[j] if p & 2 else 1.0)
-                values, re, im = parts[p, cx[i], cy[j]][first : first + count], sums[2 * (p & 1)], sums[2 * (p & 1) + 1]
+                values, re, im = (
+                    parts[p, cx[i], cy[j]][first : first + count],
+                    sums[2 * (p & 1)],
+                    sums[2 * (p & 1) + 1],
+                )
                 for k in range(count):
                     re[k] += weight.real * values[k]
                     im[k] += weight.imag * values[k]
             for k in range(out.shape[3]):
                 at = np.uint64(cz[k] - first)
-                out[c, i, j, k] = complex(sums[0, at] + sz[k] * sums[2, at], sums[1, at] + sz[k] * sums[3, at])
+                out[c, i, j, k] = complex(
+                    sums[0, at] + sz[k] * sums[2, at], sums[1, at] + sz[k] * sums[3, at]
+                )
 
 
 @kernel

@@ -30,7 +30,10 @@ def reduce(array: Any, xy: Any, xz: Any, like: Any, start: int, stop: int) -> An
     for i in range(start, stop):
         for j in range(ny):
             row = np.int64(array.ctypes.data) + i * array.strides[1] + j * array.strides[2]
-            to_xz, to_yz = np.int64(xz.ctypes.data) + i * xz.strides[0], np.int64(yz.ctypes.data) + j * yz.strides[0]
+            to_xz, to_yz = (
+                np.int64(xz.ctypes.data) + i * xz.strides[0],
+                np.int64(yz.ctypes.data) + j * yz.strides[0],
+            )
             for a in range(0, size, 2):
                 paired = a + 1 < size
                 b = a + 1 if paired else a

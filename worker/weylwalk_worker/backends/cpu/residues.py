@@ -26,7 +26,12 @@ def krawtchouk(out: Any, n: int, start: int, primes: Any) -> None:
     for q, prime in enumerate(primes):
         inverse = 1 / prime
         for m in range(out.shape[1] - 1):
-            before, now, after, weight = out[q, max(m - 1, 0)], out[q, m], out[q, m + 1], float(m * (n - m + 1))
+            before, now, after, weight = (
+                out[q, max(m - 1, 0)],
+                out[q, m],
+                out[q, m + 1],
+                float(m * (n - m + 1)),
+            )
             for p in range(len(now)):
                 value = slopes[p] * now[p] - weight * before[p]
                 after[p] = value - prime * np.rint(value * inverse)
@@ -39,7 +44,18 @@ def _mod(x: Any, inverse: Any, minus_prime: Any) -> Any:
 
 
 @kernel
-def site_sums(out: Any, nu: int, nv: int, p0: int, k2: int, primes: Any, starts: Any, weights: Any, start: int, stop: int) -> None:
+def site_sums(
+    out: Any,
+    nu: int,
+    nv: int,
+    p0: int,
+    k2: int,
+    primes: Any,
+    starts: Any,
+    weights: Any,
+    start: int,
+    stop: int,
+) -> None:
     """Eight values of p at a time, with all three recurrences in registers."""
     lanes, zero = np.arange(8.0), splat(0, 0.0)
     for q in range(start, stop):

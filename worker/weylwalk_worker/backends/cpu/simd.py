@@ -204,7 +204,12 @@ def _define(operation: Any, instruction: str) -> None:
         return (lambda a, b: apply(a, b)) if isinstance(a, Vector) and a == b else None
 
 
-for _operation in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul"), (operator.truediv, "fdiv")):
+for _operation in (
+    (operator.add, "fadd"),
+    (operator.sub, "fsub"),
+    (operator.mul, "fmul"),
+    (operator.truediv, "fdiv"),
+):
     _define(*_operation)
 
 

@@ -5,7 +5,9 @@ from typing import Any
 
 from weylwalk_worker.backends.cpu.simd import fma, kernel, pair, rint, splat, times
 
-_SERIES = tuple(((-1) ** n / math.factorial(2 * n), (-1) ** n / math.factorial(2 * n + 1)) for n in range(8, -1, -1))
+_SERIES = tuple(
+    ((-1) ** n / math.factorial(2 * n), (-1) ** n / math.factorial(2 * n + 1)) for n in range(8, -1, -1)
+)
 
 
 @kernel
@@ -21,7 +23,9 @@ def phase_of(angle: Any, like: Any) -> Any:
 
 
 @kernel
-def copy_ghosts(state: Any, slot: int, i: int, j: int, start: int, stop: int, length: int, ghost: int) -> None:
+def copy_ghosts(
+    state: Any, slot: int, i: int, j: int, start: int, stop: int, length: int, ghost: int
+) -> None:
     """Repeat, beyond the ends of a periodic row, those of its cells that lie in start..stop."""
     for g in range(ghost):
         for k in (-1 - g, length + g):

@@ -80,17 +80,25 @@ def source(terms: Terms, components: int, factors: bool, survival: bool, field: 
     phases = []
     if factors:
         row += ["f = factors[p, s, 0, i] * factors[p, s, 1, j]", "fxy = pair(f.real, f.imag, like)"]
-        row.append("fz = np.int64(factors.ctypes.data) + p * factors.strides[0] + s * factors.strides[1] + 2 * factors.strides[2]")
+        row.append(
+            "fz = np.int64(factors.ctypes.data) + p * factors.strides[0] + s * factors.strides[1] + 2 * factors.strides[2]"
+        )
         phases.append("times(load(fz + at, like), fxy, signs)")
     if field:
-        row.append("fs = np.int64(field.ctypes.data) + p * field.strides[0] + s * field.strides[1] + i * field.strides[2] + j * field.strides[3]")
+        row.append(
+            "fs = np.int64(field.ctypes.data) + p * field.strides[0] + s * field.strides[1] + i * field.strides[2] + j * field.strides[3]"
+        )
         phases.append("load(fs + at, like)")
     if nonlinear:
         phases.append("phase_of((square + swap(square)) * splat(-g, like), like)")
     if survival:
         row += ["kept = splat(survival[p, s, 0, i].real * survival[p, s, 1, j].real, like)", "loss = zero"]
-        row.append("kz = np.int64(survival.ctypes.data) + p * survival.strides[0] + s * survival.strides[1] + 2 * survival.strides[2]")
-        cell.append("loss = loss + first(square * (one - kept * reals(load(kz + at, like))), 2 * (stop - k), zero)")
+        row.append(
+            "kz = np.int64(survival.ctypes.data) + p * survival.strides[0] + s * survival.strides[1] + 2 * survival.strides[2]"
+        )
+        cell.append(
+            "loss = loss + first(square * (one - kept * reals(load(kz + at, like))), 2 * (stop - k), zero)"
+        )
         after.append("lost[step] += np.float64(total(loss, 0)) + total(loss, 1)")
     if phases:
         cell += [f"w = {phases[0]}", *(f"w = times(w, {other}, signs)" for other in phases[1:])]
@@ -101,8 +109,12 @@ def source(terms: Terms, components: int, factors: bool, survival: bool, field: 
     def block(lines: list[str], depth: int) -> str:
         return "\n".join(" " * depth + line for line in lines)
 
-    text = _TEMPLATE.format(row=block(row, 16), cell=block(cell, 20), after=block(after, 16), components=int(components))
-    return text.replace("    signs, zero", f"    tail = np.empty(({components:d}, lanes), even.dtype)\n    signs, zero", 1)
+    text = _TEMPLATE.format(
+        row=block(row, 16), cell=block(cell, 20), after=block(after, 16), components=int(components)
+    )
+    return text.replace(
+        "    signs, zero", f"    tail = np.empty(({components:d}, lanes), even.dtype)\n    signs, zero", 1
+    )
 
 
 def _private_directory() -> Path:
@@ -118,7 +130,9 @@ def _private_directory() -> Path:
 def compiled(terms: Terms, components: int, *flags: bool) -> Any:
     """Numba caches only functions that have a file, so the source goes into the user's cache."""
     text = source(terms, components, *flags)
-    helpers = b"".join(Path(__file__).with_name(name).read_bytes() for name in ("simd.py", "stencil_parts.py"))
+    helpers = b"".join(
+        Path(__file__).with_name(name).read_bytes() for name in ("simd.py", "stencil_parts.py")
+    )
     name = "weylwalk_stencil_" + hashlib.sha256(text.encode() + helpers).hexdigest()[:20]
     path = _private_directory() / f"{name}.py"
     if not path.is_file() or path.read_text() != text:

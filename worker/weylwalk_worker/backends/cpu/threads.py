@@ -18,7 +18,9 @@ class Threads:
         self._pool = ThreadPoolExecutor(max(1, count - 1), "kernel")
 
     def split(self, length: int, work: float, most: int | None = None) -> list[tuple[int, int]]:
-        parts = int(max(1, min(self.count, length, work // SITES_PER_THREAD, length if most is None else most)))
+        parts = int(
+            max(1, min(self.count, length, work // SITES_PER_THREAD, length if most is None else most))
+        )
         return list(pairwise(length * i // parts for i in range(parts + 1)))
 
     def run(self, function: Callable[..., Any], parts: Sequence[Sequence[Any]]) -> list[Any]:

@@ -110,7 +110,13 @@ def _sweep(
 
 class CpuWeylStepper:
     def __init__(
-        self, threads: Threads, shape: Sequence[int], capacity: Sequence[int], dtype: np.dtype, sign: int, periodic: bool
+        self,
+        threads: Threads,
+        shape: Sequence[int],
+        capacity: Sequence[int],
+        dtype: np.dtype,
+        sign: int,
+        periodic: bool,
     ) -> None:
         self._threads, self._shape, self._sign, self._periodic = threads, np.array(shape), sign, periodic
         lanes = simd.BYTES // dtype.itemsize
@@ -122,7 +128,10 @@ class CpuWeylStepper:
         # Halos and delay rows must stay a small share of the state, however thin it is.
         self._spare = 0.12 * self.array.nbytes + 1.2e8
         self._depth = MAX_DEPTH
-        while self._depth > 1 and (self._overhead(self._depth) > self._spare or (periodic and self._depth > max(2, min(shape[:2]) // 4))):
+        while self._depth > 1 and (
+            self._overhead(self._depth) > self._spare
+            or (periodic and self._depth > max(2, min(shape[:2]) // 4))
+        ):
             self._depth -= 2 if self._depth > 2 else 1
 
     def _overhead(self, depth: int) -> float:
@@ -159,7 +168,15 @@ class CpuWeylStepper:
             return halo
 
         halos = self._threads.run(copy_halo, [(part, start) for part, (start, _) in enumerate(spans)])
-        common = (ny, nz, depth, self._periodic, self._sign, 0.5 if self._steps % 2 else 0.25, like(self.array.dtype))
+        common = (
+            ny,
+            nz,
+            depth,
+            self._periodic,
+            self._sign,
+            0.5 if self._steps % 2 else 0.25,
+            like(self.array.dtype),
+        )
         parts = []
         for part, (start, stop) in enumerate(spans):
             rows = self._buffer(part, "rows", stop - start + depth, depth)

@@ -41,7 +41,9 @@ class CudaBackend:
 
     def launch(self, text: str, name: str, count: int, *arguments: Any, layers: int = 1) -> None:
         """Python integers go as 64 bits and floats as doubles; other widths must be NumPy scalars."""
-        packed = (np.int64(a) if type(a) is int else np.float64(a) if type(a) is float else a for a in arguments)
+        packed = (
+            np.int64(a) if type(a) is int else np.float64(a) if type(a) is float else a for a in arguments
+        )
         self._runtime.kernel(text, name)((self._blocks(count), layers), (THREADS,), tuple(packed))
 
     def _up(self, *arrays: np.ndarray) -> list[Array]:
@@ -64,7 +66,9 @@ class CudaBackend:
     def fft(self, array: Array, axis: int, *, inverse: bool = False) -> None:
         """In pieces, since cuFFT's output and work area would otherwise triple the memory."""
         if array.shape[axis] > 1:
-            transform, norm = (self._runtime.fft.ifft, "forward") if inverse else (self._runtime.fft.fft, "backward")
+            transform, norm = (
+                (self._runtime.fft.ifft, "forward") if inverse else (self._runtime.fft.fft, "backward")
+            )
             other = max((a for a in range(array.ndim) if a != axis), key=lambda a: array.shape[a])
             for piece in self._pieces(array, other):
                 array[piece] = transform(array[piece], axis=axis, norm=norm)
@@ -86,7 +90,13 @@ class CudaBackend:
         shares, lost = self.xp.zeros(slots * self._max_blocks), self.xp.zeros(len(boxes))
         for step, count in enumerate(counts):
             p = (t + step + 1) % 2
-            arrays = (data.buffers[p], data.buffers[1 - p], data.coefficients, data.sources[p], on_device[step])
+            arrays = (
+                data.buffers[p],
+                data.buffers[1 - p],
+                data.coefficients,
+                data.sources[p],
+                on_device[step],
+            )
             chosen = [_NULL if table is None else table[p] for table in optional]
             self.launch(text, "stencil_step", count, *arrays, *chosen, shares, strength, *sizes, layers=slots)
             if data.survival is not None:
@@ -94,11 +104,19 @@ class CudaBackend:
         return np.zeros(len(boxes)) if data.survival is None else self.to_host(lost)
 
     def weyl_modes(
-        self, out: Array, source_array: Array, k: Sequence[np.ndarray], phases: Sequence[np.ndarray], t: int, sign: int
+        self,
+        out: Array,
+        source_array: Array,
+        k: Sequence[np.ndarray],
+        phases: Sequence[np.ndarray],
+        t: int,
+        sign: int,
     ) -> None:
         arrays = (out, *_strides(out), source_array, *_strides(source_array), *out.shape[1:])
         small = self._up(*map(tables.trigonometry, k), *phases)
-        self.launch(source("weyl_modes", _double(out)), "weyl_modes", out.size // 2, *arrays, *small, t, float(sign))
+        self.launch(
+            source("weyl_modes", _double(out)), "weyl_modes", out.size // 2, *arrays, *small, t, float(sign)
+        )
 
     def walk_modes(self, array: Array, stencil: Stencil, k: Sequence[np.ndarray], t: int) -> None:
         matrices, *waves = self._up(stencil.matrices, *tables.waves(stencil, k))
@@ -108,11 +126,18 @@ class CudaBackend:
     def octant_modes(self, k: Sequence[np.ndarray], t: int, sign: int) -> Array:
         out = self.xp.empty((8, *map(len, k)))
         angles = self._up(*map(tables.trigonometry, k))
-        self.launch(source("weyl_modes"), "octant_modes", out.size // 8, out, *out.shape[1:], *angles, t, float(sign))
+        self.launch(
+            source("weyl_modes"), "octant_modes", out.size // 8, out, *out.shape[1:], *angles, t, float(sign)
+        )
         return out
 
     def unfold(
-        self, out: Array, parts: Array, spinors: np.ndarray, cells: Sequence[np.ndarray], signs: Sequence[np.ndarray]
+        self,
+        out: Array,
+        parts: Array,
+        spinors: np.ndarray,
+        cells: Sequence[np.ndarray],
+        signs: Sequence[np.ndarray],
     ) -> None:
         arguments = (out, *out.shape[1:], parts, *_strides(parts), *self._up(spinors, *cells, *signs))
         self.launch(source("weyl_modes", _double(out)), "unfold", out.size // 2, *arguments)
@@ -123,27 +148,40 @@ class CudaBackend:
         shares = self.xp.empty((size, size, self._blocks(count) * THREADS), complex)
         arguments = (squares, shares, array, *_strides(array), *squares.shape)
         self.launch(source("reduce", _double(array), size), "densities", count, *arguments)
-        return tuple(map(self.to_host, (squares.sum(axis=2), squares.sum(axis=1), squares.sum(axis=0), shares.sum(axis=2))))
+        return tuple(
+            map(
+                self.to_host,
+                (squares.sum(axis=2), squares.sum(axis=1), squares.sum(axis=0), shares.sum(axis=2)),
+            )
+        )
 
     def krawtchouk(self, n: int, rows: int, columns: range, primes: Array, first: Array) -> Array:
         out = self.xp.empty((len(primes), rows, len(columns)))
         out[:, 0] = first
-        self.launch(source("residues"), "krawtchouk", out[:, 0].size, out, primes, *out.shape, int(n), columns.start)
+        self.launch(
+            source("residues"), "krawtchouk", out[:, 0].size, out, primes, *out.shape, int(n), columns.start
+        )
         return out
 
     def centre(self, array: Array, primes: Array) -> None:
-        self.launch(source("residues"), "centre", array.size, array, primes, len(primes), array.size // len(primes))
+        self.launch(
+            source("residues"), "centre", array.size, array, primes, len(primes), array.size // len(primes)
+        )
 
     def site_sums(self, sizes: Sequence[int], primes: Array, starts: Array, weights: Array) -> Array:
         out = self.xp.empty((len(primes), 4, starts.shape[2]))
         shape = (len(primes), starts.shape[2], weights.shape[1])
-        self.launch(source("residues"), "site_sums", out.size // 4, out, primes, starts, weights, *shape, *sizes)
+        self.launch(
+            source("residues"), "site_sums", out.size // 4, out, primes, starts, weights, *shape, *sizes
+        )
         return out
 
     def rebuild(self, sums: Array, modulus: Array, exponent: int) -> tuple[Array, Array]:
         sites, count = sums.shape[1], len(modulus)
         limbs, rounded = self.xp.empty((4, sites, count), np.uint16), self.xp.empty((4, sites))
-        self.launch(source("residues"), "rebuild", 4 * sites, limbs, rounded, sums, modulus, sites, count, exponent)
+        self.launch(
+            source("residues"), "rebuild", 4 * sites, limbs, rounded, sums, modulus, sites, count, exponent
+        )
         return limbs, rounded
 
 
@@ -153,7 +191,13 @@ class _WeylStepper:
     factor = 1 + 0j
 
     def __init__(
-        self, backend: CudaBackend, shape: Sequence[int], capacity: Sequence[int], dtype: np.dtype, sign: int, periodic: bool
+        self,
+        backend: CudaBackend,
+        shape: Sequence[int],
+        capacity: Sequence[int],
+        dtype: np.dtype,
+        sign: int,
+        periodic: bool,
     ) -> None:
         self._backend, self._shape, self._periodic = backend, list(shape), periodic
         self.array, self._other = (backend.xp.zeros((2, *capacity), dtype) for _ in range(2))
@@ -163,5 +207,7 @@ class _WeylStepper:
         text = source("weyl_step", _double(self.array))
         for _ in range(steps):
             self._shape = shape = [n + (not self._periodic) for n in self._shape]
-            self._backend.launch(text, "weyl_step", math.prod(shape), self._other, self.array, *shape, *self._fixed)
+            self._backend.launch(
+                text, "weyl_step", math.prod(shape), self._other, self.array, *shape, *self._fixed
+            )
             self.array, self._other = self._other, self.array

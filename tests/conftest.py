@@ -1,0 +1,73 @@
+import os
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ["WEYLWALK_CACHE"] = str(Path(__file__).parent.parent / ".pytest_cache" / "weylwalk")
+for _name in [
+    name for name in os.environ if name.startswith("AWS_") or name in ("WEYLWALK_CONNECT", "WEYLWALK_BROKER")
+]:
+    del os.environ[_name]
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@cache
+def _backend(name):
+    from cuda_host import HostRuntime
+    from weylwalk_worker.backends import load_backend
+    from weylwalk_worker.backends.cuda.backend import CudaBackend
+    from weylwalk_worker.machine import find_gpus
+
+    if name == "gpu" and not find_gpus().names:
+        pytest.skip(f"no GPU: {find_gpus().problem}")
+    # Few blocks, so that the kernels' grid-stride loops go round.
+    return CudaBackend(HostRuntime(), max_blocks=3) if name == "cuda-on-host" else load_backend(name)
+
+
+@pytest.fixture(scope="session", params=["cpu", "cuda-on-host", "gpu"])
+def backend(request):
+    return _backend(request.param)
+
+
+@pytest.fixture(scope="session")
+def evolve_on():
+    from weylwalk.prepare import prepare
+    from weylwalk_worker.inprocess import run_in_memory
+    from weylwalk_worker.machine import Resources
+    from weylwalk_worker.methods.planner import make_plan
+
+    def run(backend, initial, **keys):
+        spec, inputs = prepare(initial, keys)
+        return run_in_memory(
+            spec, inputs, replace(make_plan(spec, Resources(2, 2**36)), device=backend.name), backend
+        )
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def evolve(backend, evolve_on):
+    """Run a job in this process on each back end."""
+    return lambda initial, **keys: evolve_on(backend, initial, **keys)
+
+
+@pytest.fixture(scope="session")
+def shared(tmp_path_factory):
+    """One service with one worker, for tests that do it no harm."""
+    from processes import Processes
+
+    with Processes(tmp_path_factory.mktemp("shared")) as processes:
+        processes.serve("--workers=1")
+        yield processes
+
+
+@pytest.fixture
+def processes(tmp_path):
+    from processes import Processes
+
+    with Processes(tmp_path) as started:
+        yield started

@@ -1,0 +1,93 @@
+"""Job files, and the one line that bad input gets."""
+
+import pytest
+
+import weylwalk as ww
+from processes import cli, job_file
+from weylwalk.prepare import make_request, prepare
+
+TEXT = '# Dispersão\nT = 1e6\nMethod = "Spectral"\n[Lattice]\nPeriod = [4, 4, 4]\n[INITIAL]\nkind = "Point"\nat = [−2, 0, 0]\nspinor = [1, "0.6−0.8i"]\n'
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_job_files_as_people_save_them(tmp_path, encoding, newline):
+    (tmp_path / "job.toml").write_text(TEXT, encoding, newline=newline)
+    expected = prepare(
+        ww.point([-2, 0, 0], [1, 0.6 - 0.8j]),
+        {"t": 10**6, "method": "spectral", "lattice": {"period": [4] * 3}},
+    )
+    assert prepare(tmp_path / "job.toml", {}) == expected
+
+
+def test_paths_are_relative_to_the_job_file(tmp_path):
+    (tmp_path / "Ψ 1.csv").write_text("x,y,z,re0,im0,re1,im1\n1,1,1,1,0,0,0\n")
+    path = job_file(tmp_path, t=1, initial={"kind": "file"}, sweep={"initial.path": ["Ψ 1.csv"]})
+    assert make_request(path, {}).jobs[0].spec.initial.grids[0].origin == (1, 1, 1)
+
+
+GAUSSIAN = {"kind": "gaussian", "sigma": 3}
+BAD = [
+    ({"initial": {"kind": "point", "at": [1, 0, 0]}}, r"initial.at = \(1, 0, 0\) is not on the BCC lattice"),
+    ({"t": -1}, "t: must be greater than or equal to 0, found -1"),
+    ({"t": 1.5}, "t: must be a whole number"),
+    ({"t": True}, "t: must be a number"),
+    ({"lattice": {"period": [4, 5, 4]}}, "needs even periods"),
+    ({"lattice": {"period": [4, 4]}}, "lattice.period needs 3 entries"),
+    ({"initial": {"kind": "point", "spinor": [0, 0]}}, "initial.spinor: must not be zero"),
+    (
+        {"initial": {"kind": "point", "spinor": [1, float("nan")]}},
+        r"initial.spinor\[1\]: must be a finite number",
+    ),
+    ({"initial": {"kind": "point", "spinor": [1, 0, 0]}}, "needs 2 entries"),
+    ({"snapshot": [1]}, "unknown key 'snapshot'; did you mean 'snapshots'"),
+    (
+        {"initial": {"kind": "point", "spinnor": [1, 0]}},
+        "initial: unknown key 'spinnor'; did you mean 'spinor'",
+    ),
+    ({"initial": {"kind": "gausian"}}, "did you mean 'gaussian'"),
+    ({"snapshots": [5]}, "the time 5 is past t = 4"),
+    ({"t": 10**9, "snapshot_every": 1}, "the limit is 10000"),
+    ({"initial": GAUSSIAN | {"sigma": 0}}, "sigma must be positive"),
+    ({"initial": GAUSSIAN | {"band": "+"}}, "the bands touch"),
+    ({"initial": {"kind": "plane_wave"}}, "needs a torus"),
+    (
+        {"initial": {"kind": "plane_wave", "k0": [0.3, 0, 0]}, "lattice": {"period": [8] * 3}},
+        "does not fit the torus",
+    ),
+    ({"region": {"z": [3, 1]}}, "first ≤ last"),
+    ({"walk": {"kind": "dirac", "mass": 2}}, "walk.mass: must be less than or equal to 1"),
+    ({"walk": {"kind": "coined", "coin": [[1, 1], [1, -1]]}}, "not unitary: the defect .* is 1,"),
+    (
+        {"walk": {"kind": "custom", "hops": [{"h": [1], "matrix": [[0.6]]}, {"h": [0], "matrix": [[0.8]]}]}},
+        "defect .* is 0.48,",
+    ),
+    ({"walk": {"kind": "custom", "hops": [{"h": ["import os"], "matrix": [[1]]}]}}, "must be a number"),
+    (
+        {"method": "spectral", "potential": {"kind": "step", "height": 1}},
+        "a potential breaks translation invariance",
+    ),
+    ({"method": "pathsum", "walk": {"dimension": 2}}, r"Weyl walk in 3\+1"),
+    ({"sweep": {"t": list(range(200)), "name": ["a"] * 200}}, "40000 jobs; the limit is 10000"),
+    ({"sweep": {"walk.mas": [1]}}, "sweep at .*unknown key 'mas'"),
+]
+
+
+@pytest.mark.parametrize(("keys", "message"), BAD, ids=[message for _, message in BAD])
+def test_bad_jobs_name_their_fault(tmp_path, keys, message):
+    with pytest.raises(ww.InputError, match=message):
+        make_request(job_file(tmp_path, **{"t": 4} | keys), {})
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    ["run job.json --out out", "run none.toml --out out", "run broken.toml --out out", "info out", "list", "amplitude --t=3 --at=1,1",
+     "amplitude --t=1e9 --at=0,0,0", "table --t=9000 --out out", "run job.json", "plan job.json"],
+)  # fmt: skip
+def test_the_command_line_answers_in_one_line(tmp_path, arguments):
+    job_file(tmp_path, t=-1)
+    (tmp_path / "broken.toml").write_text("t = = 3")
+    done = cli(*arguments.split(), status=2, cwd=tmp_path)
+    assert (
+        done.stderr.startswith("error: ") and done.stderr.count("\n") == 1 and not (tmp_path / "out").exists()
+    )

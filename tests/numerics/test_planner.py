@@ -1,0 +1,84 @@
+import pytest
+
+import weylwalk as ww
+from weylwalk.prepare import prepare
+from weylwalk_worker import machine
+from weylwalk_worker.machine import Resources
+from weylwalk_worker.methods.planner import make_plan, require_disk
+from weylwalk_worker.service.placement import Elsewhere, place
+
+LAPTOP, WITH_GPU = Resources(2, 8 * 10**9, no_gpu="no driver"), Resources(2, 10**11, "A100", 4 * 10**9)
+TORUS = {"initial": ww.gaussian(20), "lattice": {"period": [512] * 3}}
+
+
+def spec(job=None, **keys):
+    return prepare(job or ww.point(), keys)[0]
+
+
+def test_short_runs_step_and_long_ones_jump():
+    assert [make_plan(spec(TORUS, t=t), LAPTOP).method for t in (4, 10_000)] == ["step", "spectral"]
+    assert make_plan(spec(TORUS, t=10_000, nonlinearity=1), LAPTOP).method == "step"
+
+
+def test_memory_overrules_time():
+    job = spec(TORUS, t=10_000, snapshots=[5000])
+    plan = make_plan(job, Resources(2, make_plan(job, LAPTOP).memory - 1))
+    assert plan.method == "step" and "spectral does not fit" in plan.reason
+
+
+def test_a_window_needs_no_cube():
+    assert make_plan(spec(ww.gaussian(5), t=1000, region={"z": [0, 0]}), LAPTOP).memory < 2e9
+
+
+def test_what_cannot_fit_is_refused_with_advice():
+    with pytest.raises(ww.InputError, match=r"t = 100000 needs about [\d.]+ PB of memory.*torus.*region"):
+        make_plan(spec(t=100_000), LAPTOP)
+    with pytest.raises(ww.InputError, match=r"needs 68.7 MB of disk, and 1 MB is free"):
+        require_disk(make_plan(spec(t=128), LAPTOP), 10**6)
+
+
+def test_devices():
+    assert make_plan(spec(t=100), WITH_GPU).device == "gpu"
+    assert "does not fit A100" in make_plan(spec(t=600, method="step"), WITH_GPU).reason
+    assert "no driver" in make_plan(spec(t=10), LAPTOP).reason
+    with pytest.raises(ww.InputError, match="no usable GPU: no driver"):
+        make_plan(spec(t=10, device="gpu"), LAPTOP)
+    with pytest.raises(ww.InputError, match="4 GB is available"):
+        make_plan(spec(t=600, method="step", device="gpu"), WITH_GPU)
+
+
+def test_auto_prefers_an_idle_gpu_worker_and_gpu_jobs_wait_for_one():
+    idle = vars(WITH_GPU) | {"name": "g", "job": ""}
+    assert place(spec(t=10), LAPTOP, [idle], alone=False).worker == "g"
+    assert place(spec(t=10), LAPTOP, [idle | {"job": "busy"}], alone=False).device == "cpu"
+    assert place(spec(t=10, device="cpu"), LAPTOP, [idle], alone=False).device == "cpu"
+    assert isinstance(place(spec(t=10, device="gpu"), LAPTOP, [], alone=False), Elsewhere)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_cgroup_limits_of_an_ancestor_apply(tmp_path, monkeypatch, version):
+    files = {
+        2: {
+            "own": "0::/job/step",
+            "job/memory.max": "3000000",
+            "job/memory.current": "2000000",
+            "job/cpu.max": "50000 100000",
+        }
+        | {
+            "job/memory.stat": "inactive_file 500000",
+            "job/step/memory.max": "max",
+            "job/step/cpu.max": "max 100000",
+        },
+        1: {"own": "3:memory:/job\n2:cpu,cpuacct:/job", "memory/job/memory.limit_in_bytes": "3000000"}
+        | {
+            "memory/job/memory.usage_in_bytes": "2000000",
+            "memory/job/memory.stat": "total_inactive_file 500000",
+        }
+        | {"cpu,cpuacct/job/cpu.cfs_quota_us": "100000", "cpu,cpuacct/job/cpu.cfs_period_us": "100000"},
+    }
+    for name, text in files[version].items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(machine, "CGROUPS", tmp_path)
+    monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "own")
+    assert (machine.available_memory(), machine.allowed_threads()) == (1_500_000, 1)

@@ -1,0 +1,138 @@
+"""Real brokers, workers and commands, started and ended by their process ids."""
+
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import pytest
+
+import weylwalk as ww
+
+ROOT = Path(__file__).parent.parent
+WEYLWALK = [sys.executable, "-m", "weylwalk"]
+
+
+def until(condition, timeout=90):
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition did not come true in time"
+        time.sleep(0.01)
+    return value
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def alive(process):
+    with suppress(psutil.Error):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def cli(*arguments, status=0, env=None, cwd=None):
+    done = subprocess.run(
+        [*WEYLWALK, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        env=os.environ | (env or {}),
+        cwd=cwd,
+    )
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr and "unexpected" not in done.stderr, done.stderr
+    return done
+
+
+def job_file(directory, **keys):
+    path = directory / "job.json"
+    path.write_text(json.dumps({"initial": {"kind": "point"}, **keys}))
+    return path
+
+
+class Processes:
+    def __init__(self, directory):
+        self.directory, self.started, self.env = directory, [], {}
+        self.connection, self.store = (
+            directory / "service" / "connection.toml",
+            directory / "service" / "store",
+        )
+        self.log = directory / "log"
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *details):
+        family = [
+            member for process in self.started if process.poll() is None for member in self.family(process)
+        ]
+        for member in family:
+            with suppress(psutil.Error):
+                member.kill()
+        for process in self.started:
+            process.wait()
+        print(self.log.read_text() if self.log.exists() else "")
+
+    @staticmethod
+    def family(process):
+        with suppress(psutil.Error):
+            return [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
+        return []
+
+    def start(self, *command, env=None, **options):
+        with self.log.open("ab") as log:
+            environment = os.environ | self.env | (env or {})
+            process = subprocess.Popen(
+                list(map(str, command)),
+                stdout=log,
+                stderr=log,
+                env=environment,
+                start_new_session=True,
+                **options,
+            )
+        self.started.append(process)
+        return process
+
+    def serve(self, *arguments, env=None):
+        self.connection.unlink(missing_ok=True)
+        self.server = self.start(*WEYLWALK, "serve", "--dir", self.connection.parent, *arguments, env=env)
+        until(lambda: self.connection.exists() or self.server.poll() is not None)
+        self.client = ww.Client(self.connection)
+        return self.client
+
+    def redis(self, *arguments, port=None):
+        """Debian's server, with the configuration that the project ships."""
+        if not shutil.which("redis-server"):
+            assert not os.environ.get("CI"), "CI must install redis-server"
+            pytest.skip("redis-server is not installed")
+        port = port or free_port()
+        settings = ("--port", port, "--dir", self.directory, "--requirepass", "sesame-1234", *arguments)
+        self.outside = self.start("redis-server", ROOT / "configs" / "redis.conf", *settings)
+        self.port = port
+        until(lambda: listening(port))
+        return f"redis://:sesame-1234@127.0.0.1:{port}/0"
+
+    def worker(self, *arguments, lease=2, env=None):
+        process = self.start(
+            *WEYLWALK, "worker", "--connect", self.connection, f"--lease-seconds={lease}", *arguments, env=env
+        )
+        process.name = f"{socket.gethostname().split('.')[0]}-{process.pid}-0"
+        return process
+
+    def entry(self, worker):
+        return until(lambda: next((w for w in self.client.workers() if w["name"] == worker.name), None))
+
+    def cli(self, verb, *arguments, **options):
+        return cli(verb, "--connect", self.connection, *arguments, **options)

@@ -1,0 +1,213 @@
+"""Faults, with real processes, against the embedded broker and against Debian's Redis."""
+
+import os
+import signal
+import subprocess
+import threading
+
+import numpy as np
+import psutil
+import pytest
+
+import weylwalk as ww
+from processes import Processes, alive, until
+from weylwalk_worker import evolve
+
+ONE_THREAD = {"WEYLWALK_THREADS": "1"}
+LONG = {
+    "t": 6001,
+    "snapshots": [1001],
+    "observe_every": 500,
+    "method": "step",
+    "checkpoint_seconds": 0.3,
+    "lattice": {"period": [128] * 3},
+    "initial": {"kind": "gaussian", "sigma": 9, "k0": [0.3, 0.2, 0.1]},
+}
+ENDLESS = LONG | {"t": 10**9, "observe_every": None, "checkpoint_seconds": 1000}
+
+
+@pytest.fixture(scope="module")
+def undisturbed():
+    return evolve(LONG, device="cpu")
+
+
+class Cluster(Processes):
+    """Workers are kept from one test to the next for as long as they survive."""
+
+    def crew(self, count):
+        self.workers = [worker for worker in self.workers if worker.poll() is None]
+        self.workers += [
+            self.worker("--device=cpu", env=ONE_THREAD) for _ in range(count - len(self.workers))
+        ]
+        for worker in self.workers:
+            self.entry(worker)
+
+    def holder(self, job):
+        name = until(lambda: job.status().worker)
+        return next(worker for worker in self.workers if worker.name == name)
+
+    def computing(self, job):
+        """The process that runs the job, once it has got somewhere."""
+        attempts = until(
+            lambda: (status := job.status()).state == "running" and status.t_done and status.attempts
+        )
+        return psutil.Process(self.entry(self.holder(job))["pid"]), attempts
+
+
+@pytest.fixture(scope="module", params=["embedded", "redis-server"])
+def cluster(request, tmp_path_factory):
+    with Cluster(tmp_path_factory.mktemp("cluster")) as started:
+        started.workers, started.embedded = [], request.param == "embedded"
+        started.serve("--workers=0", env={} if started.embedded else {"WEYLWALK_BROKER": started.redis()})
+        yield started
+
+
+def checkpointed(cluster, job):
+    return until(
+        lambda: any(item["kind"] == "checkpoint" for item in cluster.client._ledger.with_items(job.id)[1])
+    )
+
+
+def assert_identical(result, expected):
+    assert result.times == expected.times
+    for t in result.times:
+        assert result.snapshot(t).sites()[1].tobytes() == expected.snapshot(t).sites()[1].tobytes()
+    found, series = result.observe(), expected.observe()
+    assert np.array_equal(found["t"], series["t"]) and np.abs(found["spin"] - series["spin"]).max() < 1e-13
+
+
+def kill_family(cluster, worker):
+    for member in cluster.family(worker):
+        member.kill()
+    worker.wait()
+
+
+def test_kill_in_a_step(cluster, undisturbed):
+    cluster.crew(2)
+    job = cluster.client.submit(LONG)
+    checkpointed(cluster, job)
+    victim = cluster.holder(job)
+    family = cluster.family(victim)
+    victim.kill()
+    victim.wait()
+    result = job.result(timeout=60)
+    assert (result.record["attempts"], result.record["timings"]["resumed_from"] > 0) == (2, True)
+    assert result.record["worker"] != victim.name and not any(map(alive, family))
+    assert_identical(result, undisturbed)
+    until(lambda: not list((cluster.store / "jobs" / job.id).glob("*/checkpoints/*")))
+
+
+def test_kill_in_a_snapshot_write(cluster):
+    cluster.crew(2)
+    keys = LONG | {"t": 9, "snapshots": [5], "observe_every": 3, "lattice": {"period": [300] * 3}}
+    job = cluster.client.submit(keys)
+    victim, folder = cluster.holder(job), cluster.store / "jobs" / job.id
+    computing = psutil.Process(cluster.entry(victim)["pid"])
+    until(lambda: list(folder.glob("e1/snapshots/.*/psi/c.*")))
+    computing.suspend()
+    kill_family(cluster, victim)
+    assert job.result(partial=True).times == [] and not list(folder.glob("*/snapshots/t*"))
+    assert_identical(job.result(timeout=60), evolve(keys, device="cpu"))
+    until(lambda: not list(folder.glob("**/.*partial*")))
+    job.delete()
+
+
+def test_a_thawed_worker_cannot_commit(cluster, undisturbed):
+    cluster.crew(2)
+    job = cluster.client.submit(LONG)
+    checkpointed(cluster, job)
+    frozen = cluster.holder(job)
+    os.killpg(frozen.pid, signal.SIGSTOP)
+    until(lambda: job.status().attempts == 2)
+    before = {item["path"] for item in cluster.client._ledger.with_items(job.id)[1]}
+    os.killpg(frozen.pid, signal.SIGCONT)
+    result = job.result(timeout=60)
+    until(lambda: f"{job.id} is no longer this worker's" in cluster.log.read_text())
+    assert all(item["path"] in before or item["path"].startswith("e2/") for item in result.record["items"])
+    assert not cluster.client._ledger.commit(job.id, 1, "snapshot:7", {})
+    assert_identical(result, undisturbed)
+
+
+def test_a_healthy_job_outlasts_its_lease_and_runs_once(cluster):
+    cluster.crew(2)
+    job, ledger = cluster.client.submit(ENDLESS), cluster.client._ledger
+    cluster.computing(job)
+    cluster.client._messenger.send([(job.id, "auto", 5)] * 3)
+    until(lambda: ledger.now() > job.status().started + 5)
+    status = job.status()
+    assert (status.state, status.attempts) == ("running", 1) and status.rate > 0 and status.eta > 0
+    # The message was acknowledged on receipt, so no visibility timeout can ever deliver it again.
+    assert not ledger._redis.hlen("unacked")
+    job.cancel()
+    assert job.wait(30).state == "cancelled" and job.result(partial=True).times == [1001]
+
+
+@pytest.mark.parametrize("send", [os.kill, os.killpg], ids=["process", "group"])
+def test_sigterm_checkpoints_and_hands_back(cluster, undisturbed, send):
+    cluster.crew(2)
+    job = cluster.client.submit(LONG | {"checkpoint_seconds": 1000})
+    cluster.computing(job)
+    leaving = cluster.holder(job)
+    family = cluster.family(leaving)
+    send(leaving.pid, signal.SIGTERM)
+    assert leaving.wait(60) == 0 and not any(map(alive, family))
+    result = job.result(timeout=60)
+    assert result.record["timings"]["resumed_from"] > 0 and result.record["worker"] != leaving.name
+    assert_identical(result, undisturbed)
+
+
+def test_the_broker_is_killed_and_restarted(cluster, undisturbed):
+    cluster.crew(1)
+    running, outcome = cluster.client.submit(LONG), []
+    batch = cluster.client.map(ww.point(), {"t": [1, 2, 3]}, priority=0)
+    waiting = threading.Thread(target=lambda: outcome.append(running.wait(90).state))
+    waiting.start()
+    cluster.computing(running)
+    if cluster.embedded:
+        next(p for p in cluster.family(cluster.server) if "valkey" in p.name()).kill()
+    else:
+        cluster.outside.kill()
+        cluster.outside.wait()
+        cluster.redis(port=cluster.port)
+    waiting.join()
+    assert outcome == ["done"] and batch.wait(60).counts["done"] == 3
+    assert_identical(running.result(), undisturbed)
+
+
+def test_a_job_that_always_kills_its_worker(cluster):
+    cluster.crew(1)
+    job = cluster.client.submit(ENDLESS | {"snapshots": []})
+    following = cluster.client.submit(ww.point(), t=3, priority=0)
+    for attempt in (1, 2, 3):
+        until(lambda attempt=attempt: job.status().attempts == attempt)
+        cluster.computing(job)[0].kill()
+    status = job.wait(60)
+    assert (status.state, status.attempts) == ("failed", 3) and "died 3 times" in status.reason
+    assert following.wait(60).state == "done"
+
+
+def test_a_full_disk(cluster, tmp_path):
+    keys = LONG | {"t": 30, "snapshots": [10, 20], "observe_every": 10}
+    job = cluster.client.submit(keys, device="gpu")
+    folder = cluster.store / "jobs" / job.id
+    folder.mkdir(parents=True)
+    if subprocess.run(
+        ["mount", "-t", "tmpfs", "-o", "size=12m", "tmpfs", folder], capture_output=True
+    ).returncode:
+        pytest.skip("making a small disk needs the right to mount")
+    try:
+        # Held back until its folder is small, by asking for a device that no worker has.
+        cluster.client._ledger._redis.hset(
+            f"weylwalk:job:{job.id}", "spec", cluster.client._ledger.job(job.id)["spec"].replace("gpu", "cpu")
+        )
+        cluster.crew(1)
+        status = job.wait(60)
+        assert status.state == "failed" and "the disk is full" in status.reason
+        job.fetch(tmp_path).verify()
+        assert ww.open_result(tmp_path).times == [10]
+        subprocess.run(["mount", "-o", "remount,size=100m", folder], check=True)
+        cluster.cli("retry", job.id)
+        assert job.result(timeout=60).record["timings"]["resumed_from"] == 10
+        assert_identical(job.fetch(tmp_path), evolve(keys, device="cpu"))
+    finally:
+        subprocess.run(["umount", "--lazy", folder], check=True)
