@@ -41,7 +41,7 @@ def site_by_recurrences(t: int, k1: int, k2: int, k3: int) -> tuple[int, ...]:
 
 
 def table_by_stepping(t: int) -> np.ndarray:
-    """Σ R_ab B_ab as (row, column, K₁, K₂, K₃): three real butterflies a step, on arrays of Python integers."""
+    """Σ R_ab B_ab as (row, column, K₁, K₂, K₃): three real butterflies a step, in Python integers."""
     upper, lower = np.eye(2, dtype=int).astype(object).reshape(2, 2, 1, 1, 1)
 
     def grown(array: np.ndarray, axis: int, shift: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Timing, memory and baselines that the benchmarks share."""
 
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -9,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -93,20 +95,17 @@ def roll_step(psi: np.ndarray, hops: np.ndarray, matrices: np.ndarray) -> np.nda
 
 @contextmanager
 def peak_memory() -> Iterator[list[int]]:
-    """Yields a list whose one entry ends as the peak resident size of the largest process started meanwhile."""
-    peak, done = [0], threading.Event()
+    """The list's one entry ends as the peak resident size of the largest process started meanwhile."""
+    peak, done, own = [0], threading.Event(), psutil.Process().cmdline()
 
     def watch() -> None:
         while not done.wait(0.02):
             for child in psutil.Process().children(recursive=True):
-                with (
-                    suppress(psutil.Error, OSError, StopIteration),
-                    open(f"/proc/{child.pid}/status") as status,
-                ):
-                    if child.cmdline() != psutil.Process().cmdline():
-                        peak[0] = max(
-                            peak[0], 1024 * int(next(line for line in status if "VmHWM" in line).split()[1])
-                        )
+                with suppress(psutil.Error, OSError):
+                    started, status = child.cmdline() != own, Path(f"/proc/{child.pid}/status").read_text()
+                    # Between fork and exec, a child still shows this process's memory.
+                    if started and (found := re.search(r"VmHWM:\s*(\d+)", status)):
+                        peak[0] = max(peak[0], 1024 * int(found[1]))
 
     thread = threading.Thread(target=watch)
     thread.start()

@@ -1,7 +1,9 @@
 """The step and spectral kernels against what the hardware can do."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -48,30 +50,32 @@ def observing() -> Iterator[Row]:
 
 
 def spectral() -> Iterator[Row]:
-    state = np.ones((2, 256, 256, 256), complex)
+    def flat(n: int) -> np.ndarray:
+        return np.full((2, n, n, n), (2 * n**3) ** -0.5, complex)
+
+    def run(initial: Any, n: int, t: int) -> Callable[[], Any]:
+        return partial(evolve, packet([2 * n] * 3) | initial, t=t, method="spectral", device="cpu")
 
     def pair() -> None:
         forward = scipy.fft.fftn(state, axes=(1, 2, 3), workers=THREADS)
         scipy.fft.ifftn(forward, axes=(1, 2, 3), workers=THREADS, overwrite_x=True)
 
-    evolve(packet([16] * 3), t=2, method="spectral")
-    for t in (1000, 10**9):
-        ours, theirs = best(lambda t=t: evolve(packet([512] * 3), t=t, method="spectral", device="cpu"), pair)
-        work = f"Spectral, 256³, t = {t:,}, state building included, over a `scipy.fft` pair"
+    run({}, 8, 2)()
+    state = flat(256)
+    array = {"initial": state}
+    jobs = {
+        "an array, t = 10³": (array, 10**3),
+        "an array, t = 10⁹": (array, 10**9),
+        "a Gaussian, t = 10³": ({}, 10**3),
+    }
+    *times, theirs = best(*(run(initial, 256, t) for initial, t in jobs.values()), pair, rounds=4)
+    for name, ours in zip(jobs, times, strict=True):
+        work = f"Spectral, 256³, whole job from {name}, over a `scipy.fft` pair"
         yield at_most(work, f"{ours:.2f} s against {theirs:.2f} s", ours / theirs, 1.5)
-    small, large = best(
-        *(
-            lambda n=n: evolve(packet([2 * n] * 3), t=1000, method="spectral", device="cpu")
-            for n in (150, 324)
-        )
-    )
+    small, large = best(*(run({"initial": flat(n)}, n, 1000) for n in (150, 324)), rounds=4)
     allowed = (324 / 150) ** 3 * math.log(324) / math.log(150)
-    yield at_most(
-        "Spectral time, 324³ over 150³ (ten times the sites); N log N is the target",
-        f"{large:.2f} s and {small:.2f} s",
-        large / small,
-        allowed,
-    )
+    work = "Spectral time, 324³ over 150³ (ten times the sites); N log N is the target"
+    yield at_most(work, f"{large:.2f} s and {small:.2f} s", large / small, allowed)
 
 
 def dirac() -> Iterator[Row]:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import hiperwalk
@@ -84,12 +85,15 @@ def grover() -> Iterator[Row]:
     theirs, final = _simulate(peer, start.ravel(), t)
     walk = {"kind": "coined", "dimension": 2, "coin": "grover"}
     job = {
-        "initial": ww.from_array(start.T, [-n // 2] * 2, 1),
+        "initial": ww.from_array(np.moveaxis(start, -1, 0).copy(), [-n // 2] * 2, 1),
         "walk": walk,
         "lattice": {"period": [n, n]},
         "method": "step",
     }
-    agreement = _require_agreement(evolve(job, t=t).snapshot().to_xarray().values.T.ravel(), final)
-    (ours,) = best(lambda: evolve(job, t=t, device="cpu"))
-    text = f"{ours * 1e3:.0f} ms against {theirs:.2f} s; {agreement}"
-    yield at_least("Grover walk, 512², 100 steps, whole job, against Hiperwalk", text, theirs / ours, 10)
+    found = evolve(job, t=t).snapshot().to_xarray().values
+    agreement = _require_agreement(np.moveaxis(found, 0, -1).ravel(), final)
+    for method in ("step", "auto"):
+        (ours,) = best(partial(evolve, job, t=t, device="cpu", method=method), rounds=5)
+        text = f"{ours * 1e3:.0f} ms against {theirs:.2f} s; {agreement}"
+        work = f"Grover walk, 512², 100 steps, whole job, `{method}`, against Hiperwalk"
+        yield at_least(work, text, theirs / ours, 10)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
 import weylwalk as ww
@@ -18,6 +19,7 @@ DIRAC, GROVER, HADAMARD = (
     {"kind": "coined", "dimension": 2, "coin": "grover"},
     {"kind": "coined"},
 )
+CUBE = np.full((2, 96, 96, 96), (2 * 96**3) ** -0.5)
 JOBS = [
     *({"initial": ww.point(), "t": t} for t in (8, 32, 64, 128, 256)),
     {"initial": ww.point(), "t": 128, "snapshot_every": 8},
@@ -25,6 +27,7 @@ JOBS = [
     *({"initial": ww.gaussian(6), "t": t} for t in (10, 60, 200)),
     *(packet([n] * 3, t=t) for n in (64, 256) for t in (4, 30, 100, 600)),
     packet([256] * 3, t=200, snapshot_every=20),
+    *({"initial": CUBE, "t": t, "lattice": {"period": [192] * 3}} for t in (10, 60, 300)),
     *(packet([96] * 3, t=t, walk=DIRAC) for t in (10, 100, 1000)),
     *(packet([512] * 2, t=t, walk=GROVER) for t in (20, 200, 2000)),
     *({"initial": ww.point(), "t": t, "walk": HADAMARD} for t in (100, 10_000)),
@@ -39,10 +42,9 @@ def planner() -> Iterator[Row]:
         step, spectral, auto = best(*runs, rounds=3 if slowest > 0.3 else 9)
         ratios.append(auto / min(step, spectral))
         predicted = {plan.method: plan.seconds for plan in candidates(prepare(job, {})[0], THREADS, "cpu")}
-        print(
-            f"  step {step:.4f} ({predicted['step']:.4f}), spectral {spectral:.4f} ({predicted['spectral']:.4f}), auto {auto:.4f}",
-            file=sys.stderr,
-        )
+        pairs = f"step {step:.4f} ({predicted['step']:.4f}), "
+        pairs += f"spectral {spectral:.4f} ({predicted['spectral']:.4f})"
+        print(f"  job {len(ratios):2}, seconds (predicted): {pairs}, auto {auto:.4f}", file=sys.stderr)
     yield at_most(
         f"`auto` over the best method: the worst of {len(JOBS)} jobs",
         f"mean {sum(ratios) / len(ratios):.2f}",

@@ -42,7 +42,7 @@ class Client:
     def local(cls, directory: str | os.PathLike[str] | None = None, *, workers: int = 1) -> Self:
         """A client with its own broker and workers, which stop when it is closed.
 
-        With `directory`, jobs and results persist there. Without one, they last while a result refers to them.
+        With `directory`, jobs and results persist there. Without one, they last as long as a result does.
         """
         if workers < 1:
             raise InputError(f"workers must be at least 1, found {workers}")
@@ -117,7 +117,7 @@ class Client:
         return self._send(request, key)
 
     def table(self, t: int, *, key: str | None = None, **keys: Any) -> Job:
-        """Queue a coefficient table. The keys are `region`, `exact`, `chirality`, `device`, `priority` and `name`."""
+        """Queue a coefficient table. Keys: `region`, `exact`, `chirality`, `device`, `priority`, `name`."""
         return self._send(Request([Prepared(TableJob.parse(as_data({"t": t, **keys})))]), key)
 
     def amplitude(self, t: int, at: Sequence[Any], *, chirality: str = "+", device: str = "auto") -> Any:

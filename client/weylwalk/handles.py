@@ -100,7 +100,7 @@ class Job(_Handle):
         fetch_result(self._record(), self._client._store, f"jobs/{self.id}/", directory, **options)
 
     def fetch(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> Result:
-        """Copy what the job has stored so far. Fetching again adds what is new, and repairs what is damaged."""
+        """Copy what the job has stored so far. Fetching again adds what is new, and repairs damage."""
         self.status()
         prepare_directory(Path(directory), self.id, overwrite=overwrite)
         self._fetch(Path(directory))
@@ -171,7 +171,7 @@ class Batch(_Handle):
         return [Job(self._client, job.id) for job in self.status().jobs if not states or job.state in states]
 
     def result(self, timeout: float | None = None, *, partial: bool = False) -> BatchResult:
-        """Wait for all the jobs. One that failed raises nothing: its result says so, and holds what it stored."""
+        """Wait for all the jobs. A failed one raises nothing: its result says so, and holds its items."""
         if not partial:
             self.wait(timeout)
         store = self._client._store

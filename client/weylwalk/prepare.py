@@ -1,4 +1,4 @@
-"""From what a user passes to a validated job. Files are read here, on the user's machine, and nowhere else."""
+"""From what a user passes to a validated job. Files are read only here, on the user's machine."""
 
 import hashlib
 import json
@@ -15,7 +15,7 @@ from weylwalk.errors import InputError, WeylwalkWarning
 from weylwalk.files.jobs import read_job_file
 from weylwalk.files.states import read_potential, read_state
 from weylwalk.model.exact import Spec
-from weylwalk.model.fields import Frozen, fold_keys
+from weylwalk.model.fields import fold_keys
 from weylwalk.model.initial import File, Upload
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import bounds_text, hull
@@ -51,19 +51,20 @@ def fingerprint(data: Any) -> str:
     return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:32]
 
 
-def _describe(state: State, source: str) -> tuple[Upload, float]:
-    if state.nbytes > MAX_UPLOAD_BYTES:
+def _describe(state: State, source: str, upload: bool) -> tuple[Upload, float]:
+    """An upload is named by its content. A state that stays in this process is not worth hashing."""
+    if upload and state.nbytes > MAX_UPLOAD_BYTES:
         raise InputError(
             f"{source} is {size_text(state.nbytes)}; the limit for uploads is {size_text(MAX_UPLOAD_BYTES)}"
         )
-    digest, norm = hashlib.sha256(), 0.0
-    for grid, tile in state.tiles():
+    digest = hashlib.sha256(b"" if upload else os.urandom(16))
+    norm = 0.0 if upload else state.norm()
+    for grid, tile in state.tiles() if upload else ():
         digest.update(repr(grid).encode())
         digest.update(np.ascontiguousarray(tile).data)
         norm += squared_norm(tile)
-    return Upload(
-        id=digest.hexdigest()[:32], grids=tuple(b.grid for b in state.blocks), source=source[:4096]
-    ), norm
+    grids = tuple(block.grid for block in state.blocks)
+    return Upload(id=digest.hexdigest()[:32], grids=grids, source=source[:4096]), norm
 
 
 def _require_fit(state: State, spec: Evolution, source: str) -> None:
@@ -80,8 +81,8 @@ def _require_fit(state: State, spec: Evolution, source: str) -> None:
 class _Resolver:
     """Reads each file once, however many jobs of a sweep name it."""
 
-    def __init__(self, given: State | None) -> None:
-        self._given = given
+    def __init__(self, given: State | None, upload: bool) -> None:
+        self._given, self._upload = given, upload
         self._known: dict[Any, tuple[Upload, State]] = {}
 
     def _load(self, file: File, spec: Evolution, initial: bool) -> tuple[Upload, State]:
@@ -97,7 +98,7 @@ class _Resolver:
             raise InputError(
                 f"{source} has {state.components} components, and the walk has {spec.walk.components}"
             )
-        upload, norm = _describe(state, "array" if given else Path(source).name)
+        upload, norm = _describe(state, "array" if given else Path(source).name, self._upload)
         if initial and not 0 < norm < 1e60:
             raise InputError(
                 f"{source} is zero everywhere"
@@ -139,12 +140,12 @@ class _Resolver:
         if spec.window:
             layout = Layout(spec)
             if empty := [t for t in spec.snapshot_times[-64:] if not layout.state_bytes(t, stored=True)]:
-                message = f"the region {bounds_text(spec.window)} holds no site at t = {empty[-1]}, so that snapshot is empty"
-                warnings.warn(message, WeylwalkWarning, stacklevel=2)
+                problem = f"the region {bounds_text(spec.window)} holds no site at t = {empty[-1]}"
+                warnings.warn(f"{problem}, so that snapshot is empty", WeylwalkWarning, stacklevel=2)
         return Prepared(spec, inputs)
 
 
-def make_request(what: Any, keys: Mapping[str, Any]) -> Request:
+def make_request(what: Any, keys: Mapping[str, Any], *, upload: bool = True) -> Request:
     """`what` is an initial state, a job file, or a table of job keys; `keys` add to it or replace its own."""
     keys = {key: value for key, value in keys.items() if value is not None}
     table: dict[str, Any] = {}
@@ -154,16 +155,14 @@ def make_request(what: Any, keys: Mapping[str, Any]) -> Request:
         table = fold_keys(what)
     elif what is not None:
         table = {"initial": what}
-    table |= fold_keys({key: value for key, value in keys.items() if key != "initial"})
-    initial, given = keys.get("initial", table.get("initial")), None
+    table |= fold_keys(keys)
+    initial, given = table.get("initial"), None
     if isinstance(initial, np.ndarray | State):
         given = initial if isinstance(initial, State) else from_array(initial)
         table["initial"] = {"kind": "file", "path": ""}
     elif isinstance(initial, str | os.PathLike):
         table["initial"] = {"kind": "file", "path": os.fspath(initial)}
-    elif isinstance(initial, Mapping | Frozen):
-        table["initial"] = initial
-    sweep, resolver = table.pop("sweep", None), _Resolver(given)
+    sweep, resolver = table.pop("sweep", None), _Resolver(given, upload)
     table = as_data(table)
     if sweep is None:
         return Request([resolver.resolve(table)])
@@ -176,13 +175,14 @@ def make_request(what: Any, keys: Mapping[str, Any]) -> Request:
     return Request(jobs, axes)
 
 
-def single_request(what: Any, keys: Mapping[str, Any]) -> Request:
-    request = make_request(what, keys)
+def single_request(what: Any, keys: Mapping[str, Any], *, upload: bool = True) -> Request:
+    request = make_request(what, keys, upload=upload)
     if request.axes is not None:
         raise InputError("this job has a sweep, which makes a batch: use Client.map")
     return request
 
 
 def prepare(what: Any, keys: Mapping[str, Any]) -> tuple[Evolution, Mapping[str, State]]:
-    (job,) = single_request(what, keys).jobs
+    """One job, to run in this process."""
+    (job,) = single_request(what, keys, upload=False).jobs
     return cast(Evolution, job.spec), job.inputs

@@ -10,6 +10,7 @@ from weylwalk.model.exact import Spec, kind_of
 from weylwalk.model.initial import Upload
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout, too_large
+from weylwalk.model.state import State
 from weylwalk.model.sweep import combinations
 from weylwalk.paths import cache_directory
 from weylwalk.prepare import Request, fingerprint
@@ -83,7 +84,8 @@ def submit(ledger: Ledger, messenger: Messenger, store: Any, request: Request, k
             if known != content:
                 raise InputError(f"the key {key!r} already names another job, {identifier}")
             return identifier
-        workers, jobs, inputs = ledger.workers(), {}, {}
+        workers, jobs = ledger.workers(), {}
+        inputs: dict[str, State] = {}
         for job, prepared, parameters in zip(
             ids, request.jobs, combinations(request.axes or {}), strict=True
         ):

@@ -1,12 +1,22 @@
 """Job files, and the one line that bad input gets."""
 
+import numpy as np
 import pytest
 
 import weylwalk as ww
 from processes import cli, job_file
 from weylwalk.prepare import make_request, prepare
 
-TEXT = '# Dispersão\nT = 1e6\nMethod = "Spectral"\n[Lattice]\nPeriod = [4, 4, 4]\n[INITIAL]\nkind = "Point"\nat = [−2, 0, 0]\nspinor = [1, "0.6−0.8i"]\n'
+TEXT = """# Dispersão
+T = 1e6
+Method = "Spectral"
+[Lattice]
+Period = [4, 4, 4]
+[INITIAL]
+kind = "Point"
+at = [−2, 0, 0]
+spinor = [1, "0.6−0.8i"]
+"""
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -24,6 +34,21 @@ def test_paths_are_relative_to_the_job_file(tmp_path):
     (tmp_path / "Ψ 1.csv").write_text("x,y,z,re0,im0,re1,im1\n1,1,1,1,0,0,0\n")
     path = job_file(tmp_path, t=1, initial={"kind": "file"}, sweep={"initial.path": ["Ψ 1.csv"]})
     assert make_request(path, {}).jobs[0].spec.initial.grids[0].origin == (1, 1, 1)
+
+
+def test_an_array_may_be_a_key_of_a_whole_job():
+    assert prepare({"T": 1, "Initial": np.full((2, 2, 2, 2), 0.25)}, {})[0].initial.grids[0].shape == (
+        2,
+        2,
+        2,
+    )
+
+
+@pytest.mark.parametrize("key", ["t", "walk", "lattice", "name", "sweep"])
+def test_an_error_stays_short_whatever_it_quotes(key):
+    with pytest.raises(ww.InputError) as error:
+        make_request(ww.point(), {"t": 1, key: np.ones((9, 9, 9, 9)) / 3})
+    assert len(str(error.value)) < 200
 
 
 GAUSSIAN = {"kind": "gaussian", "sigma": 3}
@@ -81,7 +106,8 @@ def test_bad_jobs_name_their_fault(tmp_path, keys, message):
 
 @pytest.mark.parametrize(
     "arguments",
-    ["run job.json --out out", "run none.toml --out out", "run broken.toml --out out", "info out", "list", "amplitude --t=3 --at=1,1",
+    ["run job.json --out out", "run none.toml --out out", "run broken.toml --out out", "info out",
+     "list", "amplitude --t=3 --at=1,1",
      "amplitude --t=1e9 --at=0,0,0", "table --t=9000 --out out", "run job.json", "plan job.json"],
 )  # fmt: skip
 def test_the_command_line_answers_in_one_line(tmp_path, arguments):

@@ -21,7 +21,7 @@ def test_short_runs_step_and_long_ones_jump():
 
 
 def test_memory_overrules_time():
-    job = spec(TORUS, t=10_000, snapshots=[5000])
+    job = spec(TORUS, initial=ww.gaussian(20, k0=[1, 0, 0], band="+"), t=10_000, snapshots=[5000])
     plan = make_plan(job, Resources(2, make_plan(job, LAPTOP).memory - 1))
     assert plan.method == "step" and "spectral does not fit" in plan.reason
 

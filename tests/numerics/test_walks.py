@@ -163,13 +163,38 @@ def test_threads_change_no_bit(evolve_on, monkeypatch, name):
     walk, period = WALKS[name]
     period = tuple(3 * n for n in period)
     monkeypatch.setattr("weylwalk_worker.backends.cpu.threads.SITES_PER_THREAD", 1)
-    monkeypatch.setattr("weylwalk_worker.backends.cpu.backend.SITES_PER_THREAD", 1)
+    monkeypatch.setattr("weylwalk_worker.backends.cpu.stencil_step.SITES_PER_THREAD", 1)
     for lattice in ({}, {"period": period}):
         one, three = (
             evolve_on(CpuBackend(n), start_for(walk, period), t=7, walk=walk, lattice=lattice, method="step")
             for n in (1, 3)
         )
         assert np.array_equal(one.snapshot().sites()[1], three.snapshot().sites()[1])
+
+
+LONG_HOPS = {
+    "kind": "custom",
+    "hops": [
+        {"h": [5, 1], "matrix": [[0.6, 0.8j], [0, 0]]},
+        {"h": [-2, 0], "matrix": [[0, 0], [0.8j, 0.6]]},
+    ],
+}
+
+
+@pytest.mark.parametrize("walk", [WALKS["grover"][0], WALKS["dirac2"][0], LONG_HOPS], ids=lambda w: w["kind"])
+@pytest.mark.parametrize("period", [None, (4, 6), (26, 6), (190, 10)])
+def test_wavefronts_change_no_bit(evolve_on, monkeypatch, walk, period):
+    start, keys = start_for(walk, period or (9, 5)), {"t": 45, "walk": walk, "lattice": {"period": period}}
+    keys |= {"nonlinearity": 3, "absorber": {"y": [-3, 2], "width": 1}}
+    plain = evolve_on(CpuBackend(1), start, observe_every=45, **keys)
+    monkeypatch.setattr("weylwalk_worker.backends.cpu.threads.SITES_PER_THREAD", 1)
+    monkeypatch.setattr("weylwalk_worker.backends.cpu.stencil_step.PLANE_BYTES", 0)
+    absorbed = set()
+    for threads, every in ((1, 45), (3, 45), (2, 7)):
+        result = evolve_on(CpuBackend(threads), start, observe_every=every, **keys)
+        assert np.array_equal(result.snapshot().sites()[1], plain.snapshot().sites()[1])
+        absorbed.add(float(result.observe()["absorbed"][-1]))
+    assert list(absorbed) == [pytest.approx(float(plain.observe()["absorbed"][-1]), rel=1e-13)]
 
 
 @settings(max_examples=10)

@@ -1,6 +1,7 @@
 """No container engine or Slurm runs here: the files are linted, and their commands run as plain processes."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -61,12 +62,7 @@ def test_the_compose_and_slurm_commands_make_a_service(processes, tmp_path):
     }
 
     def local(words):
-        for old, new in here.items():
-            words = [word.replace(old, f"\0{list(here).index(old)}\0") for word in words]
-        return [
-            "".join(list(here.values())[int(p)] if i % 2 else p for i, p in enumerate(word.split("\0")))
-            for word in words
-        ]
+        return [re.sub("|".join(map(re.escape, here)), lambda found: here[found[0]], word) for word in words]
 
     processes.start(*local(services["redis"]["command"]), env={"REDIS_PASSWORD": "sesame"}, cwd=tmp_path)
     until(lambda: listening(port))

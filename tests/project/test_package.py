@@ -22,7 +22,10 @@ def loaded_by(code):
 
 
 def test_the_client_never_imports_the_worker_or_a_compiler():
-    everything = "import pkgutil, weylwalk\nfor m in pkgutil.walk_packages(weylwalk.__path__, 'weylwalk.'): __import__(m.name)"
+    everything = (
+        "import pkgutil, weylwalk\n"
+        "for m in pkgutil.walk_packages(weylwalk.__path__, 'weylwalk.'): __import__(m.name)"
+    )
     assert not loaded_by(everything) & {"weylwalk_worker", "numba", "cupy"}
     assert not [
         p

@@ -82,7 +82,8 @@ def evolve(initial: Any = None, /, **keys: Any) -> Result:
     except InputError:
         make_plan(spec, resources)
         raise InputError(
-            "the snapshots do not fit in memory beside the evolution: submit the job to a Client, which stores them"
+            "the snapshots do not fit in memory beside the evolution: "
+            "submit the job to a Client, which stores them"
         ) from None
     return run_in_memory(spec, inputs, plan, load_backend(plan.device))
 

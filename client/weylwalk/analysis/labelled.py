@@ -66,7 +66,7 @@ def state_array(state: State) -> xarray.DataArray:
         values = np.zeros((state.components, *map(len, wanted)), state.dtype)
         for block in state.crop(tuple((int(x[0]), int(x[-1])) for x in wanted)).blocks:
             index = np.ix_(*(np.searchsorted(x, block.grid.coordinates(a)) for a, x in enumerate(wanted)))
-            values[:, *index] = block.load()
+            values[np.s_[:,] + index] = block.load()
         return values[cells[0]]
 
     coordinates = {"component": np.arange(state.components), **dict(zip(AXES, axes, strict=False))}
@@ -91,10 +91,10 @@ def result_dataset(series: Series, states: Iterable[State]) -> xarray.Dataset:
 def batch_dataset(
     axes: Mapping[str, Sequence[Any]], datasets: Sequence[xarray.Dataset | None]
 ) -> xarray.Dataset:
-    """A parameter keeps its dotted name, except that `t` becomes `t_final`. Lists are labelled by their JSON."""
+    """A parameter keeps its dotted name, but `t` becomes `t_final`. Lists are labelled by their JSON."""
     blank = xarray.full_like(next(d for d in datasets if d is not None), np.nan, float)
     level = [blank if dataset is None else dataset for dataset in datasets]
-    for name, values in reversed(axes.items()):
+    for name, values in reversed(list(axes.items())):
         plain = all(isinstance(v, int | float) for v in values) or all(isinstance(v, str) for v in values)
         labels = xarray.DataArray(
             list(values) if plain else list(map(json.dumps, values)), dims="t_final" if name == "t" else name

@@ -12,7 +12,7 @@ from weylwalk.model.walks import PAULI
 
 @dataclass
 class Sums:
-    """`lines[axis]` lists (coordinates, probabilities); `cross[a, b]` is Σ p·Δa·Δb for a < b; `rho` is Σ ψψ†."""
+    """`lines[axis]` lists (x, probabilities); `cross[a, b]` is Σ p·Δa·Δb for a < b; `rho` is Σ ψψ†."""
 
     lines: list[list[tuple[np.ndarray, np.ndarray]]]
     cross: np.ndarray

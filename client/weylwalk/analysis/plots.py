@@ -127,7 +127,7 @@ def _spacetime(figure: Figure, request: _Request) -> None:
 def _series(figure: Figure, request: _Request) -> None:
     source = request.of(Result, BatchResult)
     batch = isinstance(source, BatchResult)
-    runs = zip(source.parameters, source, strict=True) if batch else [({}, source)]
+    runs: Any = zip(source.parameters, source, strict=True) if batch else [({}, source)]
     figure.set_size_inches(7, 8)
     panels = figure.subplots(4, sharex=True)
     for (parameters, result), style in zip(runs, cycle(range(10)), strict=False):

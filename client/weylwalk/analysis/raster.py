@@ -1,4 +1,4 @@
-"""Probability on pixels. A pixel spans an even number of coordinates, so empty sublattices leave no pattern."""
+"""Probability on pixels. Each is an even number of coordinates wide, so sublattices leave no pattern."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -31,9 +31,8 @@ def print_summary(result: Any, directory: Path) -> None:
         return
     record = result.record
     took = f" in {time_text(record['timings']['total'])}" if record["timings"] else ""
-    click.echo(
-        f"{record['kind']} {record['id']} to t = {record['job']['t']}: {record['failure'] or record['state']}{took}, in {directory}"
-    )
+    outcome = f"{record['failure'] or record['state']}{took}"
+    click.echo(f"{record['kind']} {record['id']} to t = {record['job']['t']}: {outcome}, in {directory}")
     if result.method:
         click.echo(f"method {result.method} on device {result.device} ({record['reason']})")
     rows = (
@@ -41,12 +40,11 @@ def print_summary(result: Any, directory: Path) -> None:
             item["path"],
             item["t"],
             f"{item['norm']:.15f}" if "norm" in item else "",
-            size_text(item["bytes"]),
-            "window only" * item.get("windowed", False),
+            size_text(item["bytes"]) + " (window only)" * item.get("windowed", False),
         ]
         for item in record["items"]
     )
-    print_table(["stored", "t", "norm", "size", ""], rows)
+    print_table(["stored", "t", "norm", "size"], rows)
 
 
 @click.command()

@@ -59,7 +59,7 @@ def _write_csv(state: State, path: Path) -> None:
 
 
 def _write_vti(state: State, path: Path) -> None:
-    """Point data `probability` and `psi`. Interleaved sublattices share a grid of spacing 1, with 0 between."""
+    """Point data `probability` and `psi`. Interleaved sublattices share a grid, with 0 between them."""
     if not state.blocks:
         raise InputError(f"the snapshot at t = {state.t} holds no site")
     grids, extra = [block.grid for block in state.blocks], 3 - state.dimension
@@ -74,14 +74,17 @@ def _write_vti(state: State, path: Path) -> None:
     widths = {"probability": 1, "psi": 2 * state.components}
     offsets = [0, 8 + 8 * frame.size]
     arrays = "".join(
-        f'<DataArray type="Float64" Name="{name}" NumberOfComponents="{width}" format="appended" offset="{offset}"/>\n'
+        f'<DataArray type="Float64" Name="{name}" NumberOfComponents="{width}" '
+        f'format="appended" offset="{offset}"/>\n'
         for (name, width), offset in zip(widths.items(), offsets, strict=True)
     )
     head = (
-        '<?xml version="1.0"?>\n<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
+        '<?xml version="1.0"?>\n'
+        '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
         + (f"<!-- window only: {bounds_text(state.window)} -->\n" if state.window else "")
-        + f'<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{steps}">\n<Piece Extent="{extent}">\n'
-        f'<PointData Scalars="probability">\n{arrays}</PointData>\n</Piece>\n</ImageData>\n<AppendedData encoding="raw">\n_'
+        + f'<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{steps}">\n'
+        f'<Piece Extent="{extent}">\n<PointData Scalars="probability">\n{arrays}</PointData>\n</Piece>\n'
+        '</ImageData>\n<AppendedData encoding="raw">\n_'
     ).encode()
     # VTK wants x fastest, so slabs are cut across the last axis.
     layer = frame.size // frame.shape[-1]

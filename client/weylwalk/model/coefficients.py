@@ -32,7 +32,8 @@ def site_seconds(t: int) -> float:
 
 
 def table_cost_text(t: int) -> str:
-    return f"the whole table would take about {time_text(table_seconds(t))} on one core and {size_text(64 * (t + 1) ** 3)}"
+    seconds, size = time_text(table_seconds(t)), size_text(64 * (t + 1) ** 3)
+    return f"the whole table would take about {seconds} on one core and {size}"
 
 
 def integer_text(value: int) -> str:
@@ -158,11 +159,12 @@ class Amplitude:
         return cls(data["t"], tuple(data["at"]), data["chirality"], r)
 
     def __repr__(self) -> str:
-        return f"<Amplitude t={self.t} at={self.at} chirality {self.chirality}: |ψ| = 10^{self.log10_magnitude:.6g}>"
+        size = f"|ψ| = 10^{self.log10_magnitude:.6g}"
+        return f"<Amplitude t={self.t} at={self.at} chirality {self.chirality}: {size}>"
 
 
 def from_limbs(limbs: np.ndarray, t: int) -> np.ndarray:
-    """Python integers from a last axis of 16-bit limbs: little-endian, two's complement. At t = 0 they hold 2R."""
+    """Integers from a last axis of 16-bit limbs, little-endian and two's complement; 2R at t = 0."""
     raw, step = limbs.astype("<u2").tobytes(), 2 * limbs.shape[-1]
     values = np.empty(len(raw) // step, object)
     values[:] = [int.from_bytes(raw[i : i + step], "little", signed=True) for i in range(0, len(raw), step)]

@@ -26,11 +26,17 @@ MAX_COORDINATE = 10**15
 _WORD_KEYS = {"kind", "method", "device", "precision", "coin", "shift", "axis"}
 
 
+def brief(value: Any) -> str:
+    """A value for an error message, however large it is."""
+    text = reprlib.repr(value)
+    return text if len(text) <= 100 else f"{text[:97]}..."
+
+
 def _number(value: Any) -> Any:
     if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
-        raise ValueError(f"must be a number, found {reprlib.repr(value)}")
+        raise ValueError(f"must be a number, found {brief(value)}")
     if not abs(value) < 1e300:  # type: ignore[operator]
-        raise ValueError(f"must be a finite number, found {reprlib.repr(value)}")
+        raise ValueError(f"must be a finite number, found {brief(value)}")
     return value
 
 
@@ -43,7 +49,7 @@ def _whole(value: Any) -> int:
 
 
 def _complex(value: Any) -> complex:
-    problem = ValueError(f'must be a finite number such as 0.5 or "0.6-0.8i", found {reprlib.repr(value)}')
+    problem = ValueError(f'must be a finite number such as 0.5 or "0.6-0.8i", found {brief(value)}')
     if isinstance(value, str):
         value = re.sub(r"i(\)?)$", r"j\1", value.replace("−", "-").replace(" ", "").lower())
     elif isinstance(value, bool | np.bool_):
@@ -82,7 +88,7 @@ def suggestion(word: str, valid: Iterable[str]) -> str:
 
 
 def fold_keys(table: Mapping[Any, Any]) -> dict[str, Any]:
-    """The table with its names in lower case, and arrays as lists."""
+    """The table with its names in lower case, and arrays as lists unless they are a state."""
     folded: dict[str, Any] = {}
     for name, value in table.items():
         key = str(name).strip().lower()
@@ -90,7 +96,7 @@ def fold_keys(table: Mapping[Any, Any]) -> dict[str, Any]:
             raise InputError(f"the key {key!r} is given twice")
         if key in _WORD_KEYS and isinstance(value, str):
             value = value.strip().lower()
-        folded[key] = value.tolist() if isinstance(value, np.ndarray) else value
+        folded[key] = value.tolist() if isinstance(value, np.ndarray) and key != "initial" else value
     return folded
 
 
@@ -107,7 +113,7 @@ class Frozen(BaseModel):
         folded = fold_keys(table)
         for key in folded:
             if key not in cls.model_fields:
-                raise ValueError(f"unknown key {key!r}; {suggestion(key, cls.model_fields)}")
+                raise ValueError(f"unknown key {brief(key)}; {suggestion(key, cls.model_fields)}")
         return folded
 
     @classmethod
@@ -132,7 +138,7 @@ def _first_problem(error: ValidationError) -> str:
     else:
         rule = re.sub(r"^(Input|Tuple|String) should", "must", problem["msg"])
         rule = re.sub(r"a valid dictionary.*", "a table", rule.replace("a valid tuple", "a list"))
-        text = f"{rule}, found {reprlib.repr(problem['input'])}"
+        text = f"{rule}, found {brief(problem['input'])}"
     return f"{where}: {text}" if where else text
 
 
@@ -143,13 +149,13 @@ def by_kind(kinds: Mapping[str, type[Frozen]], default: str | None = None) -> Ca
         if isinstance(table, tuple(kinds.values())):
             return table
         if not isinstance(table, Mapping):
-            raise ValueError(f"must be a table, found {reprlib.repr(table)}")
+            raise ValueError(f"must be a table, found {brief(table)}")
         kind = fold_keys(table).get("kind", default)
         offered = [name for name in kinds if name != "upload"]
         if kind is None:
             raise ValueError(f"kind is missing; the choices are {', '.join(offered)}")
         if not isinstance(kind, str) or kind not in kinds:
-            raise ValueError(f"unknown kind {kind!r}; {suggestion(str(kind), offered)}")
+            raise ValueError(f"unknown kind {brief(kind)}; {suggestion(str(kind), offered)}")
         return kinds[kind].model_validate(table)
 
     return pick

@@ -103,5 +103,6 @@ def too_large(t: int, needed: float, available: float, evolution: bool = True) -
         else "a smaller window, or fewer sites"
     )
     return InputError(
-        f"t = {t} needs about {size_text(needed)} of memory, and {size_text(available)} is available; try {advice}"
+        f"t = {t} needs about {size_text(needed)} of memory, and {size_text(available)} is available; "
+        f"try {advice}"
     )

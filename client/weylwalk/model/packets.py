@@ -105,6 +105,18 @@ class Packet:
         envelope[np.abs(offsets) > self.radius[axis]] = 0
         return envelope * np.exp(1j * self.k0[axis] * (offsets + self.center[axis]))
 
+    def factors(self, grid: Grid) -> list[np.ndarray]:
+        """The spinor, and a profile per axis, whose product on `grid` is the packet before any projection."""
+        profiles = [np.zeros(n, complex) for n in grid.shape]
+        own = next((g for g in self.grids if g.parity == grid.parity), None)
+        for axis, cells in enumerate(grid.cells_of(own) if own else ()):
+            profiles[axis][cells] = self._profile(own or grid, axis)
+        axes = range(self.walk.axes)
+        total = sum(math.prod(squared_norm(self._profile(g, axis)) for axis in axes) for g in self.grids)
+        if not total > 0:
+            raise InputError("the packet is too narrow to reach a site of the lattice: raise initial.sigma")
+        return [self.spinor / math.sqrt(total), *profiles]
+
     def fill(self, target: np.ndarray, grid: Grid) -> None:
         """Write the packet's part on `grid` into `target`, which holds zeros."""
         own = next((g for g in self.grids if g.parity == grid.parity), None)
@@ -114,12 +126,8 @@ class Packet:
         if self.wave.band and isinstance(self.wave, Gaussian):
             self._fill_band(target, own)
             return
-        axes = range(self.walk.axes)
-        total = sum(math.prod(squared_norm(self._profile(g, axis)) for axis in axes) for g in self.grids)
-        if not total > 0:
-            raise InputError("the packet is too narrow to reach a site of the lattice: raise initial.sigma")
-        first, *others = (self._profile(own, axis) for axis in axes)
-        rest = _outer([self.spinor / math.sqrt(total), np.ones(1), *others])
+        spinor, first, *others = self.factors(own)
+        rest = _outer([spinor, np.ones(1), *others])
         np.multiply(first.reshape(-1, *[1] * len(others)), rest, out=target, casting="same_kind")
 
     def _fill_band(self, target: np.ndarray, grid: Grid) -> None:

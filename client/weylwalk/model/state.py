@@ -29,10 +29,17 @@ class Block:
 
     grid: Grid
     read: Callable[[Cells], np.ndarray]
+    in_memory: bool = False
 
     @classmethod
     def of(cls, grid: Grid, array: np.ndarray) -> "Block":
-        return cls(grid, lambda cells: array[:, *cells])
+        return cls(grid, lambda cells: array[:, *cells], in_memory=True)
+
+    def pieces(self) -> Iterator[Cells]:
+        """Cells that are quick to read in turn: whole planes from memory, and chunks from anywhere else."""
+        shape = self.grid.shape
+        planes = max(1, 2**18 * shape[0] // max(1, self.grid.size))
+        return tiles(shape, (planes, *shape[1:]) if self.in_memory and self.grid.size else None)
 
     def load(self) -> np.ndarray:
         return self.read(tuple(slice(0, n) for n in self.grid.shape))
@@ -81,7 +88,8 @@ class State:
 
     def norm(self) -> float:
         """Σ|ψ|² over the sites held: the total probability."""
-        return math.fsum(squared_norm(tile) for _, tile in self.tiles())
+        pieces = [(block, cells) for block in self.blocks for cells in block.pieces()]
+        return math.fsum(squared_norm(block.read(cells)) for block, cells in pieces)
 
     def crop(self, bounds: Bounds) -> "State":
         """The window inside `bounds`: per axis (first, last) or None."""
@@ -146,8 +154,12 @@ class State:
 
 
 def squared_norm(array: np.ndarray) -> float:
-    flat = np.ascontiguousarray(array, np.complex128).reshape(-1).view(np.float64)
-    return float(np.einsum("i,i", flat, flat))
+    if array.dtype != np.complex128 or array.strides[-1] != array.itemsize:
+        array = np.ascontiguousarray(array, np.complex128)
+    parts = array.view(np.float64)
+    if parts[0].flags.c_contiguous:
+        parts = parts.reshape(len(parts), -1)
+    return float(np.einsum("...i,...i", parts, parts).sum())
 
 
 def positions_of(grid: Grid) -> np.ndarray:
@@ -168,7 +180,7 @@ def paste(state: State, target: np.ndarray, grid: Grid, period: Period = None) -
         return taken, placed
 
     for block in state.blocks:
-        for cells in tiles(block.grid.shape):
+        for cells in block.pieces():
             taken, placed = overlap(block.grid.part(cells))
             if all(len(index) for index in taken):
                 target[:, *_index(placed)] = block.read(cells)[:, *_index(taken)]
@@ -189,7 +201,9 @@ def _amplitudes(values: Any) -> np.ndarray:
     if array.dtype.kind not in "iufc":
         raise InputError(f"amplitudes must be numbers, found an array of {array.dtype}")
     array = array.astype(np.complex128, copy=False)
-    if not np.isfinite(array).all():
+    with np.errstate(all="ignore"):
+        plainly_finite = np.isfinite(array.sum())
+    if not plainly_finite and not np.isfinite(array).all():
         where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
         raise InputError(f"amplitudes must be finite, found {array[where]} at index {where}")
     return array
@@ -212,7 +226,8 @@ def from_array(array: Any, origin: Sequence[int] | None = None, spacing: int = 2
     blocks = []
     for shift in product(range(2 // spacing), repeat=dimension):
         part = data[:, *(slice(s, None, 2 // spacing) for s in shift)]
-        if part.any():
+        # A plane through the middle nearly always settles it.
+        if part[:, part.shape[1] // 2 :][:, :1].any() or part.any():
             blocks.append(
                 Block.of(Grid(tuple((corner + shift).tolist()), (2,) * dimension, part.shape[1:]), part)
             )
@@ -266,8 +281,9 @@ def gather(
         size = grid.size * values.shape[1] * 16
         if size > MAX_SPARSE_BYTES and grid.size > 64 * len(rows):
             raise InputError(
-                f"the sites are too far apart: {bounds_text(grid.bounds)} makes a block of {size_text(size)}, "
-                f"and the limit is {size_text(MAX_SPARSE_BYTES)}; submit distant parts as separate jobs"
+                f"the sites are too far apart: {bounds_text(grid.bounds)} makes a block of "
+                f"{size_text(size)}, and the limit is {size_text(MAX_SPARSE_BYTES)}; "
+                "submit distant parts as separate jobs"
             )
         flat = np.ravel_multi_index(tuple(cells.T), grid.shape)
         order = np.argsort(flat, kind="stable")

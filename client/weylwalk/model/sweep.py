@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from weylwalk.errors import InputError
-from weylwalk.model.fields import Frozen, fold_keys
+from weylwalk.model.fields import Frozen, brief, fold_keys
 
 MAX_JOBS = 10_000
 
@@ -45,7 +45,7 @@ def sweep_axes(sweep: Any) -> dict[str, list[Any]]:
     axes = {}
     for name, values in _dotted(sweep):
         if not isinstance(values, list | tuple | range) or not values:
-            raise InputError(f"sweep.{name} must be a list of at least one value, found {values!r}")
+            raise InputError(f"sweep.{name} must be a list of at least one value, found {brief(values)}")
         if name in axes:
             raise InputError(f"sweep.{name} is given twice")
         axes[name] = values

@@ -46,7 +46,8 @@ class Connection:
         where = os.fspath(where or os.environ.get(ENVIRONMENT, ""))
         if not where:
             raise InputError(
-                f"no service is named: pass --connect FILE or set {ENVIRONMENT}; `weylwalk serve` writes that file"
+                f"no service is named: pass --connect FILE or set {ENVIRONMENT}; "
+                "`weylwalk serve` writes that file"
             )
         if "://" in where:
             return cls(where)

@@ -1,4 +1,4 @@
-"""Celery settings and messages. A message only says "look at this job", so losing or repeating one is harmless."""
+"""Celery settings and messages. A message only says "look at this job", so it may be lost or repeated."""
 
 import ssl
 from collections.abc import Iterable
@@ -38,7 +38,7 @@ def settings(broker: str) -> dict[str, Any]:
         "task_serializer": "json",
         "task_ignore_result": True,
         "task_publish_retry": False,
-        # The ledger recovers lost work, so messages are acknowledged on receipt and no visibility timeout applies.
+        # The ledger recovers lost work, so messages are acknowledged on receipt, and never time out.
         "task_acks_late": False,
         "worker_cancel_long_running_tasks_on_connection_loss": False,
         "worker_disable_prefetch": True,

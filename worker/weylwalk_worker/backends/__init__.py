@@ -60,7 +60,7 @@ class Backend(Protocol):
     """How many items `each` works on at once."""
 
     def each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """Map `function` over at most `width` items. It may call `krawtchouk`, `centre` and `rebuild`."""
+        """Map `function` over at most `width` items. It may use `xp`, `krawtchouk`, `centre`, `rebuild`."""
 
     def to_host(self, array: Array) -> np.ndarray: ...
 
@@ -76,8 +76,11 @@ class Backend(Protocol):
         self, shape: Sequence[int], capacity: Sequence[int], dtype: np.dtype, sign: int, periodic: bool
     ) -> WeylStepper: ...
 
+    def stencil_buffer(self, shape: Sequence[int], dtype: np.dtype, ghost: int) -> Array:
+        """Zeros for one of `StencilData.buffers`, laid out as suits the device."""
+
     def stencil_steps(self, data: StencilData, t: int, boxes: np.ndarray) -> np.ndarray:
-        """Step on from `t`, over the cells boxes[step, slot, axis] = (start, stop). Returns what each absorbed."""
+        """Step on from `t`, over boxes[step, slot, axis] = (start, stop). Returns what each absorbed."""
 
     def weyl_modes(
         self,
@@ -120,7 +123,7 @@ class Backend(Protocol):
         """The sums over n for one site; `exact.site` gives the layout."""
 
     def rebuild(self, sums: Array, modulus: Array, exponent: int) -> tuple[Array, Array]:
-        """From Chinese-remainder sums (4, site, limb + 1): the limbs of R_ab, and its entries · 2^−exponent."""
+        """From Chinese-remainder sums (4, site, limb + 1): R_ab as limbs, and entries · 2^−exponent."""
 
 
 @cache

@@ -20,7 +20,7 @@ from weylwalk_worker.exact.moduli import Factorials, Moduli
 
 @dataclass(frozen=True)
 class Plane:
-    """`rounded` (4, K₂, K₃) holds the entries of Σ R_ab B_ab, scaled; `limbs` (4, K₂, K₃, limb) holds R_ab."""
+    """`rounded` (4, K₂, K₃) holds Σ R_ab B_ab, scaled; `limbs` (4, K₂, K₃, limb) holds R_ab."""
 
     rounded: np.ndarray
     limbs: np.ndarray | None

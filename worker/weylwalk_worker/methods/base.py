@@ -3,14 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
-from weylwalk.model.initial import Point, Upload, Wave, unit_spinor
+from weylwalk.model.initial import Gaussian, PlaneWave, Point, Upload, Wave, unit_spinor
 from weylwalk.model.job import Evolution
-from weylwalk.model.lattice import Bounds, Cells, Grid
-from weylwalk.model.layout import Family, Layout
+from weylwalk.model.lattice import Bounds, Cells, Grid, wrap
+from weylwalk.model.layout import Layout
 from weylwalk.model.packets import Packet
 from weylwalk.model.state import Block, State, paste
 from weylwalk_worker.backends import Array, Backend
@@ -23,6 +23,12 @@ def in3(values: Sequence[Any], filler: Any) -> tuple[Any, ...]:
 
 def whole(shape: Sequence[int]) -> Cells:
     return in3([slice(0, n) for n in shape], slice(0, 1))
+
+
+def is_product(spec: Evolution) -> bool:
+    """Whether the initial state is a spinor times one function of each coordinate."""
+    initial = spec.initial
+    return isinstance(initial, Point | PlaneWave) or (isinstance(initial, Gaussian) and not initial.band)
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,7 @@ class Evolver(Protocol):
 
 @dataclass(frozen=True)
 class Setting:
-    """What a method starts from. `resumed` replaces the initial state. `pulse` may raise, to stop the work."""
+    """What a method starts from. `resumed` replaces the initial state. `pulse` may raise, to stop it."""
 
     spec: Evolution
     layout: Layout
@@ -80,14 +86,33 @@ class Setting:
             return None
         return self.spec.start or (), unit_spinor(self.spec.initial.spinor, self.spec.walk.components)
 
+    def factors(self, grid: Grid) -> list[np.ndarray]:
+        """For a state that `is_product`: the spinor and the profiles, per axis, that make it on `grid`."""
+        spec = self.spec
+        if isinstance(spec.initial, Wave):
+            return Packet(spec.initial, spec.walk, spec.period).factors(grid)
+        site = np.array(spec.start)
+        site = wrap(site, np.array(spec.period)) if spec.period else site
+        spinor = unit_spinor(cast(Point, spec.initial).spinor, spec.walk.components)
+        return [spinor, *((grid.coordinates(axis) == x).astype(float) for axis, x in enumerate(site))]
+
+    def _paste(self, state: State, target: np.ndarray, grid: Grid) -> None:
+        n, count = grid.shape[0], min(self.backend.width, grid.shape[0], 1 + grid.size // 2**18)
+
+        def part(i: int) -> None:
+            cells = (slice(n * i // count, n * (i + 1) // count), *(slice(0, m) for m in grid.shape[1:]))
+            paste(state, target[:, *cells], grid.part(cells), self.spec.period)
+
+        self.backend.each(part, range(count))
+
     def fill(self, target: Array, grid: Grid) -> None:
         """Write the starting amplitudes on `grid` into the zeros of `target`."""
         spec = self.spec
 
         def write(array: np.ndarray) -> None:
-            array = array[:, *[0] * (3 - spec.walk.axes)]
+            array = array.squeeze(tuple(range(1, 4 - spec.walk.axes)))
             if self.resumed:
-                paste(self.resumed, array, grid, spec.period)
+                self._paste(self.resumed, array, grid)
             elif self.point:
                 site, spinor = self.point
                 ones = (1,) * len(site)
@@ -96,7 +121,7 @@ class Setting:
             elif isinstance(spec.initial, Wave):
                 Packet(spec.initial, spec.walk, spec.period).fill(array, grid)
             elif isinstance(spec.initial, Upload):
-                paste(self.inputs[spec.initial.id], array, grid, spec.period)
+                self._paste(self.inputs[spec.initial.id], array, grid)
 
         if grid.size:
             self.backend.fill(target, write)
@@ -119,6 +144,3 @@ def rolled(xp: Any, array: Array, shape: Sequence[int], shifts: Sequence[int]) -
         return out
 
     return view
-
-
-Method = Callable[[Setting, Family], Evolver]

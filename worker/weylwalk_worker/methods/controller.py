@@ -8,8 +8,8 @@ from typing import Any, Protocol
 from weylwalk.model.lattice import Bounds
 from weylwalk.model.state import State
 from weylwalk_worker.methods.base import DeviceBlock, Evolver, Setting
+from weylwalk_worker.methods.costs import implementation
 from weylwalk_worker.methods.observation import observe
-from weylwalk_worker.methods.planner import implementation
 from weylwalk_worker.methods.step import WeylSteps
 
 PAUSE_SECONDS = 0.25

@@ -45,17 +45,19 @@ class PointSource:
         def transform(parts: Array, on: int, matrices: Array) -> Array:
             shape = parts.shape[1:]
             out = xp.empty((8, *(matrices.shape[1] if a == on else shape[a] for a in range(3))))
-            for p in range(8):
-                matrix = matrices[p >> (2 - on) & 1]
-                if on == 2:
-                    xp.matmul(parts[p].reshape(-1, shape[2]), matrix.T, out=out[p].reshape(-1, len(matrix)))
-                else:
-                    lead = math.prod(shape[:on])
-                    xp.matmul(
-                        matrix,
-                        parts[p].reshape(lead, shape[on], -1),
-                        out=out[p].reshape(lead, len(matrix), -1),
-                    )
+
+            def multiply(chosen: range) -> None:
+                for p in chosen:
+                    matrix, lead = matrices[p >> (2 - on) & 1], math.prod(shape[:on])
+                    if on == 2:
+                        xp.matmul(parts[p].reshape(lead, -1), matrix.T, out=out[p].reshape(lead, -1))
+                    else:
+                        target = out[p].reshape(lead, len(matrix), -1)
+                        xp.matmul(matrix, parts[p].reshape(lead, shape[on], -1), out=target)
+
+            # BLAS's own threads spin after each product, and would slow the kernels that follow.
+            count = min(setting.backend.width, 8, 1 + out.size // 2**17)
+            setting.backend.each(multiply, [range(i, 8, count) for i in range(count)])
             return out
 
         def cut(start: int, stop: int) -> tuple[slice, ...]:
@@ -92,7 +94,8 @@ class PointSource:
             return []
         site, spinor = setting.point
         offsets = [grid.coordinates(axis) - site[axis] for axis in range(3)]
-        distances, indices = zip(*(np.unique(np.abs(x), return_inverse=True) for x in offsets), strict=True)
+        distances = [np.arange(np.abs(x).min(), np.abs(x).max() + 1, 2) for x in offsets]
+        indices = [(np.abs(x) - near[0]) // 2 for x, near in zip(offsets, distances, strict=True)]
         parts = self._octant(distances)
 
         def view(cells: Cells) -> Array:

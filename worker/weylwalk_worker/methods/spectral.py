@@ -6,7 +6,7 @@ signs (−1)^(m·parity) evolve independently.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import product
 
@@ -15,7 +15,8 @@ import numpy as np
 from weylwalk.model.lattice import Bounds, Cells, Grid
 from weylwalk.model.layout import Family, Layout
 from weylwalk_worker.backends import Array
-from weylwalk_worker.methods.base import DeviceBlock, Setting, in3, whole
+from weylwalk_worker.methods.base import DeviceBlock, Setting, in3, is_product
+from weylwalk_worker.methods.spectra import HeldSpectrum, ProductSpectrum, mode_buffer
 
 SLAB_BYTES = 2**23
 SMALL_BYTES = 2**27
@@ -32,10 +33,10 @@ def fast_length(n: int) -> int:
     return min(best, *(m << (-(-n // m) - 1).bit_length() for m in odd))
 
 
-def padded_shape(layout: Layout, family: Family) -> tuple[int, ...]:
+def padded_shape(layout: Layout, family: Family, t: int) -> tuple[int, ...]:
     if layout.spec.period:
         return layout.grids(family, 0)[0].shape
-    return tuple(fast_length((hi - lo) // 2 + 1) for lo, hi in layout.bounds(family, layout.spec.t))
+    return tuple(fast_length((hi - lo) // 2 + 1) for lo, hi in layout.bounds(family, t))
 
 
 def streams(layout: Layout) -> bool:
@@ -49,34 +50,33 @@ def slab_axis(extents: Sequence[int], shape: Sequence[int]) -> int:
     return int(shape[0] == 1 or (shape[1] > 1 and extents[1] * shape[0] > extents[0] * shape[1]))
 
 
+def _covers(outer: Sequence[slice], inner: Sequence[slice]) -> bool:
+    return all(o.start <= i.start and i.stop <= o.stop for o, i in zip(outer, inner, strict=True))
+
+
+def _moved(cells: Cells, shifts: Sequence[int]) -> Cells:
+    return tuple(slice(c.start + shift, c.stop + shift) for c, shift in zip(cells, shifts, strict=True))
+
+
+def _cut(span: slice, axis: int) -> Cells:
+    return tuple(span if a == axis else slice(None) for a in range(3))
+
+
 class Spectral:
     def __init__(self, setting: Setting, family: Family) -> None:
         self._setting, self._family, self._t = setting, family, 0
-        spec, layout, backend = setting.spec, setting.layout, setting.backend
-        self._shape, self._spacing = in3(padded_shape(layout, family), 1), in3(layout.spacing, 2)
+        spec, layout = setting.spec, setting.layout
+        self._shape, self._spacing = in3(padded_shape(layout, family, spec.t), 1), in3(layout.spacing, 2)
         self._grids = layout.grids(family, 0)
-        self._lead = (len(self._grids), spec.walk.components)
-        self._reference = in3(setting.point[0] if setting.point else self._grids[0].origin, 0)
+        self._reference = in3(self._grids[0].origin, 0)
         self._characters = self._distinct_characters()
         self._axis = slab_axis(in3(layout.grids(family, spec.t)[0].crop(spec.window).shape, 1), self._shape)
-        self._spectrum = None
-        if setting.point:
-            return
-        filled = in3(np.max([grid.shape for grid in self._grids], axis=0).tolist(), 1)
-        axes = [self._axis] if streams(layout) else [0, 1, 2]
-        size = [self._shape[a] if a in axes else filled[a] for a in range(3)]
-        # Rows whose length is a power of two would all fall into the same cache sets.
-        pad = 4 if size[2] % 32 == 0 and backend.name == "cpu" else 0
-        self._spectrum = backend.xp.zeros((*self._lead, *size[:2], size[2] + pad), spec.dtype)[..., : size[2]]
-        for block, grid in zip(self._spectrum, self._grids, strict=True):
-            setting.fill(block[:, *whole(grid.shape)], grid)
-        for axis in axes:
-            setting.pulse()
-            # Axes that are still to be transformed hold only zeros beyond the initial block.
-            backend.fft(
-                self._spectrum[..., *(slice(0, size[a] if a <= axis else filled[a]) for a in range(3))],
-                2 + axis,
-            )
+        self._held: tuple[Cells, Array] | None = None
+        """The (block, x, y, z) last worked out at the present time, and their amplitudes."""
+        self._initial: HeldSpectrum | ProductSpectrum
+        if not is_product(spec):
+            only_axis = self._axis if streams(layout) else None
+            self._initial = HeldSpectrum(setting, self._grids, self._shape, only_axis)
 
     def _distinct_characters(self) -> np.ndarray:
         parities = np.array([in3(p, 0) for p in self._family.parities])
@@ -103,136 +103,147 @@ class Spectral:
 
     def _mix(self, work: Array, grids: Sequence[Grid], modes: Cells, *, back: bool) -> None:
         """Between the blocks of a family and the sums that evolve independently, in place."""
-        xp = self._setting.backend.xp
+        backend, xp = self._setting.backend, self._setting.backend.xp
         signs = (-1.0) ** (self._characters @ np.array([in3(grid.parity, 0) for grid in grids]).T)
-        if back:
-            signs = signs.T / (len(grids) * math.prod(self._shape))
-            work[...] = xp.tensordot(xp.asarray(signs.astype(work.dtype)), work, axes=1)
-        for block, grid in zip(work, grids, strict=True):
+        matrix = xp.asarray((signs.T if back else signs).astype(work.real.dtype))
+        phases = []
+        for grid in grids:
             x, y, z = (p if back else p.conj() for p in self._shift(grid, modes))
-            block *= xp.asarray(np.outer(x, y)[..., None])
-            block *= xp.asarray(z)
-        if not back:
-            work[...] = xp.tensordot(xp.asarray(signs.astype(work.dtype)), work, axes=1)
+            scale = 1 / (len(grids) * math.prod(self._shape)) if back else 1
+            phases.append(xp.asarray(np.outer(scale * x, y)[..., None]) * xp.asarray(z))
 
-    def _slab(self, modes: Cells, grids: Sequence[Grid], in_place: bool) -> Array:
-        """Some modes of the state at the present time."""
-        setting, spec, backend = self._setting, self._setting.spec, self._setting.backend
-        xp, k = backend.xp, [self._momenta(axis, modes[axis]) for axis in range(3)]
-        source = None if self._spectrum is None else self._spectrum[..., *modes]
-        work = (
-            source if in_place and source is not None else xp.empty((*self._lead, *map(len, k)), spec.dtype)
-        )
-        if setting.point:
-            site, spinor = setting.point
-            signs = (-1.0) ** (self._characters @ in3(setting.layout.parity(np.array(site)), 0))
-            work[...] = xp.asarray(np.outer(signs, spinor))[..., None, None, None]
-            source = work
-        elif source is not None and source.shape != work.shape:
-            work[...] = 0
-            work[..., *whole(source.shape[2:])] = source
-            backend.fft(work[..., : source.shape[4]], 3 - self._axis)
-            backend.fft(work, 4)
-            source = work
-        if spec.weyl_sign and source is not None:
+        def mix(components: range) -> None:
+            for c in components:
+                for block, phase in zip(work, () if back else phases, strict=False):
+                    block[c] *= phase
+                if len(grids) > 1:
+                    parts = xp.ascontiguousarray(work[:, c]).view(matrix.dtype).reshape(len(grids), -1)
+                    work[:, c] = (matrix @ parts).view(work.dtype).reshape(work[:, c].shape)
+                for block, phase in zip(work, phases if back else (), strict=False):
+                    block[c] *= phase
+
+        count = min(backend.width, work.shape[1], 1 + work.size // 2**16)
+        backend.each(mix, [range(i, work.shape[1], count) for i in range(count)])
+
+    def _evolve(self, modes: Cells, work: Array) -> None:
+        """Set `work` to some modes of the state at the present time."""
+        spec, backend = self._setting.spec, self._setting.backend
+        grids = self._setting.layout.grids(self._family, self._t)
+        source, k = self._initial.slab(modes, work), [self._momenta(a, modes[a]) for a in range(3)]
+        if spec.weyl_sign:
             phases = self._shift(grids[0], modes)
             phases[0] /= math.prod(self._shape)
             backend.weyl_modes(work[0], source[0], k, phases, self._t, spec.weyl_sign)
-            return work
+            return
         if source is not work:
             work[...] = source
-        if not setting.point:
-            self._mix(work, self._grids, modes, back=False)
+        self._mix(work, self._grids, modes, back=False)
         for block, m in zip(work, self._characters, strict=True):
             backend.walk_modes(block, spec.walk.stencil, [k[a] + np.pi * m[a] for a in range(3)], self._t)
         self._mix(work, grids, modes, back=True)
-        return work
 
-    def _window(self, cells: Cells, *, consume: bool = False) -> Array:
-        """(block, component, x, y, z) over `cells`, one slab of modes at a time."""
+    def _slabs(self, piece: Cells, axis: int, span: range, home: Array | None) -> Iterator[tuple[int, Array]]:
+        """Per slab of `span` along `axis`: its first mode, and `piece` transformed on the other axes."""
         setting, backend, shape = self._setting, self._setting.backend, self._shape
-        xp, dtype, grids = backend.xp, setting.spec.dtype, setting.layout.grids(self._family, self._t)
-        extents = [c.stop - c.start for c in cells]
-        axis = self._axis if streams(setting.layout) or consume else slab_axis(extents, shape)
-        n, per_site = shape[axis], math.prod(self._lead) * dtype.itemsize
-        others = sorted({0, 1, 2} - {axis}, key=lambda a: (extents[a] / shape[a], -a))
-        thickness = max(
-            1, SLAB_BYTES * (1 if backend.name == "cpu" else 8) * n // (per_site * math.prod(shape))
-        )
-        # If the slabs, even cropped, would dwarf the window, they are summed into it in batches.
-        plane = per_site * math.prod(extents) // extents[axis]
-        direct = not consume and n * plane > SMALL_BYTES + 1.25 * extents[axis] * plane
-        batch = max(1, SMALL_BYTES // 2 // plane) if direct else n
+        lead, dtype, cells = (len(self._grids), setting.spec.walk.components), setting.spec.dtype, piece[1:]
+        others = sorted({0, 1, 2} - {axis}, key=lambda a: ((cells[a].stop - cells[a].start) / shape[a], -a))
+        plane = math.prod((*lead, *shape)) * dtype.itemsize // shape[axis]
+        thickness = min(len(span), max(1, SLAB_BYTES * (1 if backend.name == "cpu" else 8) // plane))
+        if home is None:
+            scratch = mode_buffer(setting, lead[0], [thickness if a == axis else shape[a] for a in range(3)])
+        for start in span[::thickness]:
+            setting.pulse()
+            count = min(thickness, span.stop - start)
+            modes = _cut(slice(start, start + count), axis)
+            work = scratch[..., *_cut(slice(0, count), axis)] if home is None else home[..., *modes]
+            self._evolve(modes, work)
+            work = work[piece[0]]
+            for other in others:
+                backend.fft(work, 2 + other, inverse=True)
+                work = work[..., *_cut(cells[other], other)]
+            yield start, work
+
+    def _in_place(self, piece: Cells, home: Array) -> Array:
+        axis, cells = self._axis, piece[1:]
+        for _ in self._slabs(piece, axis, range(self._shape[axis]), home):
+            pass
+        held = home[piece[0], :, *(slice(None) if a == axis else cells[a] for a in range(3))]
+        self._setting.backend.fft(held, 2 + axis, inverse=True)
+        return held[..., *_cut(cells[axis], axis)]
+
+    def _gathered(self, piece: Cells) -> Array:
+        """The same as `_in_place`, with memory in proportion to the piece."""
+        spec, backend, cells = self._setting.spec, self._setting.backend, piece[1:]
+        xp, (blocks, *extents) = backend.xp, (c.stop - c.start for c in piece)
+        axis = self._axis if streams(self._setting.layout) else slab_axis(extents, self._shape)
+        n = self._shape[axis]
 
         def sized(length: int) -> tuple[int, ...]:
-            return (*self._lead, *(length if a == axis else extents[a] for a in range(3)))
+            return (blocks, spec.walk.components, *(length if a == axis else extents[a] for a in range(3)))
 
-        def cut(span: slice, on: int = axis) -> tuple[slice, ...]:
-            return tuple(span if a == on else slice(None) for a in range(3))
+        def gather(span: range) -> Array:
+            held = xp.empty(sized(len(span)), spec.dtype)
+            for start, work in self._slabs(piece, axis, span, None):
+                first = start - span.start
+                held[..., *_cut(slice(first, first + work.shape[2 + axis]), axis)] = work
+            return held
 
-        result = xp.zeros(sized(extents[axis]), dtype) if direct else None
+        plane = math.prod(sized(1)) * spec.dtype.itemsize
+        if n * plane <= SMALL_BYTES + 1.25 * extents[axis] * plane:
+            held = gather(range(n))
+            backend.fft(held, 2 + axis, inverse=True)
+            return held[..., *_cut(cells[axis], axis)]
+        # The slabs, even cropped, would dwarf the piece, so they are summed into it in batches.
+        result, batch = xp.zeros(sized(extents[axis]), spec.dtype), max(1, SMALL_BYTES // 2 // plane)
         for first in range(0, n, batch):
-            last = min(n, first + batch)
-            held = self._spectrum if consume else xp.empty(sized(last - first), dtype)
-            for start in range(first, last, thickness):
-                setting.pulse()
-                stop = min(last, start + thickness)
-                work = self._slab(cut(slice(start, stop)), grids, consume)
-                for other in others:
-                    backend.fft(work, 2 + other, inverse=True)
-                    work = work[..., *cut(cells[other], other)]
-                if not consume:
-                    held[..., *cut(slice(start - first, stop - first))] = work
-            if consume:
-                held = held[..., *(slice(None) if a == axis else cells[a] for a in range(3))]
-            if result is None:
-                backend.fft(held, 2 + axis, inverse=True)
-                return held[..., *cut(cells[axis])]
+            span = range(first, min(n, first + batch))
+            held = gather(span)
             for i in range(0, extents[axis], batch):
                 rows = np.arange(cells[axis].start, cells[axis].stop)[i : i + batch]
-                waves = np.exp(2j * np.pi * (np.outer(rows, np.arange(first, last)) % n) / n).astype(dtype)
+                waves = np.exp(2j * np.pi * (np.outer(rows, span) % n) / n).astype(spec.dtype)
                 part = xp.tensordot(xp.asarray(waves), held, axes=(1, 2 + axis))
-                result[..., *cut(slice(i, i + batch))] += xp.moveaxis(part, 0, 2 + axis)
+                result[..., *_cut(slice(i, i + batch), axis)] += xp.moveaxis(part, 0, 2 + axis)
         return result
 
+    def _work_out(self, hull: Cells, wanted: Cells) -> tuple[Cells, Array]:
+        """A piece of `hull` that holds `wanted`, and its amplitudes."""
+        setting, spec, count = self._setting, self._setting.spec, len(self._grids)
+        sites = math.prod(c.stop - c.start for c in hull)
+        if is_product(spec):
+            # With no spectrum to share, each time is padded only as far as it needs.
+            self._shape = in3(padded_shape(setting.layout, self._family, self._t), 1)
+            self._initial = ProductSpectrum(setting, self._grids, self._shape)
+            if 1.25 * sites > count * math.prod(self._shape):
+                return hull, self._in_place(hull, mode_buffer(setting, count, self._shape))
+        elif not streams(setting.layout):
+            if self._t == spec.t:
+                return hull, self._in_place(hull, self._initial.array)
+            # Beside a spectrum that later snapshots need, a large state is made a block or a half at a time.
+            if sites * spec.walk.components * spec.dtype.itemsize > SMALL_BYTES:
+                first, last = wanted[1].start, hull[1].stop
+                stop = min(last, max(wanted[1].stop, first + (last - hull[1].start + 1) // 2))
+                hull = (wanted[0], hull[1] if count > 1 else slice(first, stop), *hull[2:])
+        return hull, self._gathered(hull)
+
     def advance(self, t: int) -> Sequence[float]:
-        self._t = t
+        self._t, self._held = t, self._held if t == self._t else None
         return ()
 
     def blocks(self, window: Bounds | None) -> list[DeviceBlock]:
-        layout, spec = self._setting.layout, self._setting.spec
-        parts = [
-            (slot, grid, grid.crop(window)) for slot, grid in enumerate(layout.grids(self._family, self._t))
-        ]
-        spans = {slot: in3(grid.cells_of(part), slice(0, 1)) for slot, grid, part in parts if part.size}
-        if not spans:
-            return []
-        hull = tuple(
-            slice(min(s[a].start for s in spans.values()), max(s[a].stop for s in spans.values()))
-            for a in range(3)
-        )
-        shared = self._spectrum is not None and not streams(layout)
-        consume = shared and self._t == spec.t
-        # Beside a spectrum that later snapshots need, a large state is made a half at a time.
-        size = math.prod(self._lead) * spec.dtype.itemsize * math.prod(c.stop - c.start for c in hull)
-        halved = shared and not consume and size > SMALL_BYTES and len(spans) == 1
-        held: list[tuple[Cells, Array]] = []
+        grids = self._setting.layout.grids(self._family, self._t)
+        parts = {slot: part for slot, grid in enumerate(grids) if (part := grid.crop(window)).size}
+        spans = {slot: in3(grids[slot].cells_of(part), slice(0, 1)) for slot, part in parts.items()}
+        axes = zip(*spans.values(), strict=True)
+        hull = (slice(0, len(grids)), *(slice(min(s.start for s in a), max(s.stop for s in a)) for a in axes))
 
         def view(slot: int, cells: Cells) -> Array:
-            wanted = [
-                slice(c.start + s.start, c.stop + s.start) for c, s in zip(cells, spans[slot], strict=True)
-            ]
-            if not held or not held[0][0][0].start <= wanted[0].start <= wanted[0].stop <= held[0][0][0].stop:
-                held.clear()
-                stop = min(
-                    hull[0].stop,
-                    max(wanted[0].stop, wanted[0].start + (hull[0].stop - hull[0].start + 1) // 2),
-                )
-                piece = (slice(wanted[0].start, stop), *hull[1:]) if halved else hull
-                held.append((piece, self._window(piece, consume=consume)))
-            piece, array = held[0]
-            return array[slot][
-                :, *(slice(w.start - p.start, w.stop - p.start) for w, p in zip(wanted, piece, strict=True))
-            ]
+            wanted = (slice(slot, slot + 1), *_moved(cells, [span.start for span in spans[slot]]))
+            # The last transform overwrites the spectrum, so an observation and a snapshot must share it.
+            if self._held is None or not _covers(self._held[0], wanted):
+                self._held = None
+                self._held = self._work_out(hull, wanted)
+            piece, array = self._held
+            block, *inside = _moved(wanted, [-span.start for span in piece])
+            return array[block.start][:, *inside]
 
-        return [DeviceBlock(part, partial(view, slot)) for slot, _, part in parts if part.size]
+        return [DeviceBlock(part, partial(view, slot)) for slot, part in parts.items()]

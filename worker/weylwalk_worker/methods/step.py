@@ -12,8 +12,8 @@ from weylwalk.model.terms import Disorder, Linear, Step
 from weylwalk_worker.backends import StencilData
 from weylwalk_worker.methods.base import DeviceBlock, Evolver, Setting, in3, rolled, whole
 
-_SLACK = 8
-"""Cells after each row, so that a vector load at its end stays inside the array."""
+_SLACK = 16
+"""Cells after each row of a table, so that vector loads at its end stay inside the array."""
 
 
 class WeylSteps:
@@ -72,21 +72,23 @@ class StencilSteps:
             for t in (0, 1)
         ]
         shape, self._ghost = in3(self._frames[0][0].shape, 1), int(reach[-1])
-        size = (len(family.parities), spec.walk.components, *shape[:2], shape[2] + 2 * self._ghost + _SLACK)
-        tables = (
-            stencil.matrices[stencil.pattern].astype(spec.dtype),
-            self._sources(),
-            *self._separable(shape),
-            self._field(shape),
+        size = (len(family.parities), spec.walk.components, *shape[:2], shape[2] + 2 * self._ghost)
+        factors, survival, field = (
+            None if table is None else xp.asarray(table)
+            for table in (*self._separable(shape), self._field(shape))
         )
         self._data = StencilData(
-            [xp.zeros(size, spec.dtype) for _ in range(2)],
-            shape,
-            self._ghost,
-            bool(spec.period),
-            stencil.pattern,
-            *(None if table is None else xp.asarray(table) for table in tables),  # type: ignore[arg-type]
-            spec.nonlinearity,
+            buffers=[setting.backend.stencil_buffer(size, spec.dtype, self._ghost) for _ in range(2)],
+            shape=shape,
+            ghost=self._ghost,
+            periodic=bool(spec.period),
+            pattern=stencil.pattern,
+            coefficients=xp.asarray(stencil.matrices[stencil.pattern].astype(spec.dtype)),
+            sources=xp.asarray(self._sources()),
+            factors=factors,
+            survival=survival,
+            field=field,
+            nonlinearity=spec.nonlinearity,
         )
         for block in self.blocks(None):
             setting.fill(block.view(whole(block.grid.shape)), block.grid)
@@ -140,7 +142,8 @@ class StencilSteps:
         return field
 
     def advance(self, t: int) -> Sequence[float]:
-        layout, lost = self._setting.layout, []
+        layout = self._setting.layout
+        lost: list[float] = []
         origins = np.array([[frame.origin for frame in frames] for frames in self._frames])
         final = np.array(layout.bounds(self._family, self._setting.spec.t))
         first, growth = np.array(self._family.bounds), np.array(layout.growth) * [-1, 1]

@@ -74,7 +74,8 @@ class Gateway:
         room, size, parts = min(MAX_FILE_BYTES, self._limit - self._received[upload]), 0, []
         refusal = HTTPException(
             413,
-            f"too large: the limit is {self._limit} bytes for an upload, and {MAX_FILE_BYTES} for a file of it",
+            f"too large: the limit is {self._limit} bytes for an upload, "
+            f"and {MAX_FILE_BYTES} for a file of it",
         )
         if int(request.headers.get("content-length", 0)) > MAX_FILE_BYTES:
             raise refusal

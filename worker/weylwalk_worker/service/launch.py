@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from weylwalk.errors import InputError, MissingError, ServiceError
 from weylwalk.queue.connection import Connection
@@ -105,7 +106,7 @@ def run_workers(connection: Connection, store: str | None, options: WorkerOption
 
 
 def _listen(host: str, port: int | None, earlier: int | None) -> socket.socket:
-    """On the port asked for; else on the last one, so that copied connection files keep working; else on any."""
+    """On the port asked for; else the last one, so that copied connection files still work; else any."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     if port is None and earlier:
         with suppress(OSError):
@@ -186,7 +187,7 @@ def _configure(supervisor: Supervisor, options: ServeOptions) -> tuple[Connectio
     """Secrets and ports are kept from one start to the next."""
     directory, host = options.directory, options.host
     path = directory / "secrets.json"
-    kept = (
+    kept: dict[str, Any] = (
         json.loads(path.read_text())
         if path.exists()
         else {"password": secrets.token_hex(24), "token": secrets.token_hex(24)}
@@ -210,6 +211,11 @@ def _idle(ledger: Ledger) -> bool:
         ledger.patience = 0
         return not ledger.running_ids()
     return True
+
+
+def _follow_client(supervisor: Supervisor) -> None:
+    os.read(sys.stdin.fileno(), 1)
+    supervisor.stopping.set()
 
 
 def serve(options: ServeOptions, workers: WorkerOptions) -> None:
@@ -244,9 +250,7 @@ def serve(options: ServeOptions, workers: WorkerOptions) -> None:
             connection.save(ready)
             print(f"ready: {ready}", flush=True)
             if options.embedded:
-                threading.Thread(
-                    target=lambda: (os.read(sys.stdin.fileno(), 1), supervisor.stopping.set()), daemon=True
-                ).start()
+                threading.Thread(target=_follow_client, args=(supervisor,), daemon=True).start()
             supervisor.watch()
         finally:
             # Celery takes a second to shut down, which an idle private worker need not cost its user.

@@ -3,7 +3,8 @@
 import io
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import lru_cache, partial
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -130,14 +131,9 @@ def run_table(
             plane(int(fold(spec.t, (spec.t + z) // 2))), z, 1 if spec.chirality == "+" else -1
         )
 
-    write = partial(
-        write_table, spec=spec, propagator=propagator, limbs=lambda k1: np.asarray(plane(k1).limbs)
-    )
-    attempt.publish(
-        "table",
-        spec.t,
-        write,
-        planes=len(planes.k1),
-        planes_cached=len(planes.k1) - len(missing),
-        planes_computed=planes.computed,
-    )
+    def write(store: Store, prefix: str) -> dict[str, Any]:
+        entry = write_table(store, prefix, spec, propagator, lambda k1: np.asarray(plane(k1).limbs))
+        # A cached plane that turns out to be damaged is computed only now.
+        return entry | {"planes": len(planes.k1), "planes_computed": planes.computed}
+
+    attempt.publish("table", spec.t, write)

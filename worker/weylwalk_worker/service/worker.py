@@ -125,7 +125,7 @@ class Worker:
             self._messenger.send([(job, fields["device"], int(fields["priority"]))], worker)
 
     def _find_work(self) -> None:
-        """An idle worker sends itself the first job that it can take, whatever became of that job's message."""
+        """An idle worker sends itself the first job that it can take, in case its message was lost."""
         for start in dict.fromkeys((0, self._scanned)):
             ids = self._ledger.queued_ids(start, _PAGE)
             for job, fields in zip(ids, self._ledger.jobs(ids), strict=True):

@@ -9,7 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 from weylwalk.model.walks import Stencil
 from weylwalk_worker.backends import StencilData, WeylStepper, tables
-from weylwalk_worker.backends.cpu import modes, reduce, residues, stencil_source
+from weylwalk_worker.backends.cpu import modes, reduce, residues, stencil_step, walk_modes
 from weylwalk_worker.backends.cpu.threads import SITES_PER_THREAD, Threads, like
 from weylwalk_worker.backends.cpu.weyl_step import CpuWeylStepper
 from weylwalk_worker.machine import allowed_threads
@@ -17,9 +17,15 @@ from weylwalk_worker.machine import allowed_threads
 _libraries = cache(ThreadpoolController)
 
 
+def _strides(array: np.ndarray) -> tuple[int, ...]:
+    if array.shape[-1] > 1 and array.strides[-1] != array.itemsize:
+        raise ValueError(f"the last axis must be contiguous, found strides {array.strides}")
+    return (*array.strides[:-1], array.itemsize)
+
+
 class CpuBackend:
     name = "cpu"
-    xp = np
+    xp: Any = np
 
     def __init__(self, threads: int | None = None) -> None:
         self.threads = Threads(threads or allowed_threads())
@@ -53,31 +59,11 @@ class CpuBackend:
     ) -> WeylStepper:
         return CpuWeylStepper(self.threads, shape, capacity, dtype, sign, periodic)
 
+    def stencil_buffer(self, shape: Sequence[int], dtype: np.dtype, ghost: int) -> np.ndarray:
+        return stencil_step.buffer(shape, dtype, ghost)
+
     def stencil_steps(self, data: StencilData, t: int, boxes: np.ndarray) -> np.ndarray:
-        dtype, optional = data.buffers[0].dtype, (data.factors, data.survival, data.field)
-        flags = (*(table is not None for table in optional), bool(data.nonlinearity))
-        steps = stencil_source.compiled(tables.terms(data.pattern), data.pattern.shape[1], *flags)
-        fixed = (*data.buffers, data.coefficients, data.sources, *optional, data.nonlinearity)
-
-        def run(t: int, boxes: np.ndarray) -> np.ndarray:
-            lost = np.zeros(len(boxes))
-            steps(*fixed, t, boxes, data.shape, data.ghost, data.periodic, lost, like(dtype))
-            return lost
-
-        # Each step's split depends on that step alone, so the absorbed sums survive a resume bit for bit.
-        extents = boxes[..., 1].max(axis=1) - boxes[..., 0].min(axis=1)
-        work = extents.prod(axis=1) * boxes.shape[1] * data.pattern.sum() / 16
-        small = int((work < 2 * SITES_PER_THREAD).sum()) if self.threads.count > 1 else len(boxes)
-        lost = [*run(t, boxes[:small])]
-        for step in range(small, len(boxes)):
-            axis = next((a for a in range(2) if extents[step, a] >= 2 * self.threads.count), 2)
-            first, parts = boxes[step, :, axis, 0].min(), []
-            for start, stop in self.threads.split(int(extents[step, axis]), work[step]):
-                part = boxes[step : step + 1].copy()
-                part[:, :, axis] = part[:, :, axis].clip(first + start, first + stop)
-                parts.append((t + step, part))
-            lost.append(sum(self.threads.run(run, parts))[0])
-        return np.array(lost)
+        return stencil_step.Steps(self.threads, data).advance(t, boxes)
 
     def weyl_modes(
         self,
@@ -89,14 +75,17 @@ class CpuBackend:
         sign: int,
     ) -> None:
         angles = [tables.trigonometry(axis, 8) for axis in k]
-        rows = out.shape[1] * out.shape[2]
-        self.threads.over(rows, out.size, modes.weyl_modes, out, source, *angles, *phases, t, sign)
+        arrays = ((array.ctypes.data, *_strides(array)) for array in (out, source))
+        small = (*angles, *phases[:2], np.pad(phases[2], (0, 8)), t, sign, like(out.dtype))
+        self.threads.over(out.shape[1] * out.shape[2], out.size, modes.weyl_modes, *arrays, out.shape, *small)
 
     def walk_modes(self, array: np.ndarray, stencil: Stencil, k: Sequence[np.ndarray], t: int) -> None:
-        waves = tables.waves(stencil, k)
-        self.threads.over(
-            array[0].size, 32 * array.size, modes.walk_modes, array, stencil.matrices, *waves, t
-        )
+        ex, ey, ez = tables.waves(stencil, k)
+        walk = (np.argwhere(stencil.pattern).copy(), stencil.matrices[stencil.pattern], ex, ey)
+        padded = np.pad(ez, ((0, 0), (0, -len(k[2]) % walk_modes.MODES)))
+        batches = len(k[0]) * len(k[1]) * padded.shape[1] // walk_modes.MODES
+        arguments = (array.ctypes.data, array.shape, _strides(array), *walk, padded, t, like(array.dtype))
+        self.threads.over(batches, 16 * array.size, walk_modes.walk_modes, *arguments)
 
     def octant_modes(self, k: Sequence[np.ndarray], t: int, sign: int) -> np.ndarray:
         out = np.empty((8, *map(len, k)))
@@ -122,7 +111,7 @@ class CpuBackend:
             array = np.pad(array, ((0, 0), (0, 0), (0, 0), (0, 4 - nz)))
         xy, xz = np.zeros((nx, ny)), np.zeros((nx, 2 * array.shape[3]))
         parts = self.threads.over(nx, array.size, reduce.reduce, array, xy, xz, like(array.dtype))
-        yz, upper = (sum(part[i] for part in parts) for i in range(2))
+        yz, upper = (np.sum([part[i] for part in parts], axis=0) for i in range(2))
         xz, yz = (m[:, 0 : 2 * nz : 2] + m[:, 1 : 2 * nz : 2] for m in (xz, yz))
         return xy, xz, yz, upper + np.triu(upper, 1).conj().T
 

@@ -1,17 +1,28 @@
-"""Kernels of the spectral method. All of them work out W(k)^t in double precision."""
+"""Kernels of the spectral method for the Weyl walk. All of them work out W(k)^t in double precision."""
 
 from typing import Any
 
 import numpy as np
 
-from weylwalk_worker.backends.cpu.simd import fma, kernel, load, splat, sqrt, store
+from weylwalk_worker.backends.cpu import simd
+from weylwalk_worker.backends.cpu.simd import fma, kernel, load, splat, sqrt, store, swap, times
 
-BATCH = 64
+
+@kernel
+def _squared(value: Any) -> Any:
+    re, im = value
+    return (re + im) * (re - im), (re + re) * im
+
+
+@kernel
+def _turned(value: Any, at: int, gap: int) -> Any:
+    (re, im), d, length = value, load(at + 5 * gap, 0.0), load(at + 6 * gap, 0.0)
+    return re * d - im * length, fma(re, length, im * d)
 
 
 @kernel
 def _weyl_row(out: Any, cx: float, sx: float, cy: float, sy: float, z: Any, t: int, sign: int) -> None:
-    """out[0:4] = (cos tω, sin tω · n/|n|) for z = (cos k_z, sin k_z), whose rows are padded to 16.
+    """out[0:4] = (cos tω, sin tω · n/|n|) for z = (cos k_z, sin k_z), whose rows are padded to 8.
 
     e^{itω} is (d + i|n|)^t, by squaring. That is as accurate as t·atan2(|n|, d), and it vectorises.
     """
@@ -27,15 +38,18 @@ def _weyl_row(out: Any, cx: float, sx: float, cy: float, sy: float, z: Any, t: i
         length = sqrt(fma(nx, nx, fma(ny, ny, fma(nz, nz, tiny))))
         for n, value in enumerate((one, nx, ny, nz, splat(0, 0.0), d, length)):
             store(target + n * gap + at, value)
-    for bit in range(_bits(t) - 1, -1, -1):
-        for at in range(target, target + size, 64):
-            re, im = load(at, 0.0), load(at + 4 * gap, 0.0)
-            re, im = re * re - im * im, (re + re) * im
+    top = _bits(t) - 1
+    for at in range(target, target + size, 192):
+        # Three vectors at a time hide the latency. Past the end of the row, the last one is done again.
+        at_b, at_c = min(at + 64, target + size - 64), min(at + 128, target + size - 64)
+        a = b = c = (one, splat(0, 0.0))
+        for bit in range(top, -1, -1):
+            a, b, c = _squared(a), _squared(b), _squared(c)
             if t >> bit & 1:
-                d, length = load(at + 5 * gap, 0.0), load(at + 6 * gap, 0.0)
-                re, im = re * d - im * length, fma(re, length, im * d)
-            store(at, re)
-            store(at + 4 * gap, im)
+                a, b, c = _turned(a, at, gap), _turned(b, at_b, gap), _turned(c, at_c, gap)
+        for place, (re, im) in ((at, a), (at_b, b), (at_c, c)):
+            store(place, re)
+            store(place + 4 * gap, im)
     for at in range(target, target + size, 64):
         re, im = load(at, 0.0), load(at + 4 * gap, 0.0)
         scale = one
@@ -58,30 +72,31 @@ def _bits(t: int) -> int:
 
 @kernel
 def weyl_modes(
-    out: Any,
-    source: Any,
-    x: Any,
-    y: Any,
-    z: Any,
-    px: Any,
-    py: Any,
-    pz: Any,
-    t: int,
-    sign: int,
-    start: int,
-    stop: int,
-) -> None:
-    w = np.empty((7, z.shape[1]))
+    out: Any, source: Any, shape: Any, x: Any, y: Any, z: Any, px: Any, py: Any, pz: Any, t: int, sign: int,
+    like: Any, start: int, stop: int,
+) -> None:  # fmt: skip
+    """`out` and `source` are each an address and four strides. `pz` is padded like `z`."""
+    w, signs = np.empty((7, z.shape[1])), simd.pair(-1, 1, 0.0)
     for row in range(start, stop):
-        i, j = divmod(row, out.shape[2])
+        i, j = divmod(row, shape[2])
         _weyl_row(w, x[0, i], x[1, i], y[0, j], y[1, j], z, t, sign)
-        pxy = px[i] * py[j]
-        for k in range(out.shape[3]):
-            p = pxy * pz[k]
-            u, v = source[0, i, j, k] * p, source[1, i, j, k] * p
-            a, b = complex(w[0, k], w[3, k]), complex(w[2, k], w[1, k])
-            out[0, i, j, k] = a * u + b * v
-            out[1, i, j, k] = a.conjugate() * v - b.conjugate() * u
+        across = px[i] * py[j]
+        pxy, gap = simd.pair(across.real, across.imag, 0.0), w.strides[0]
+        for k in range(0, shape[3], 4):
+            taken = source[0] + i * source[2] + j * source[3] + k * source[4]
+            put, count = out[0] + i * out[2] + j * out[3] + k * out[4], 2 * (shape[3] - k)
+            simd.prefetch(taken + source[3])
+            simd.prefetch(taken + source[3] + source[1])
+            p = times(load(np.int64(pz.ctypes.data) + 16 * k, 0.0), pxy, signs)
+            u = times(simd.load_first_wide(taken, count, like), p, signs)
+            v = times(simd.load_first_wide(taken + source[1], count, like), p, signs)
+            at = np.int64(w.ctypes.data) + 8 * k
+            d, nx = simd.load_doubled(at), simd.load_doubled(at + gap)
+            ny, nz = simd.load_doubled(at + 2 * gap), simd.load_doubled(at + 3 * gap)
+            upper = fma(swap(fma(nz, u, nx * v)), signs, fma(d, u, ny * v))
+            lower = fma(swap(nx * u - nz * v), signs, d * v - ny * u)
+            simd.store_first_narrow(put, upper, count, like)
+            simd.store_first_narrow(put + out[1], lower, count, like)
 
 
 @kernel
@@ -134,53 +149,3 @@ def unfold(
                 out[c, i, j, k] = complex(
                     sums[0, at] + sz[k] * sums[2, at], sums[1, at] + sz[k] * sums[3, at]
                 )
-
-
-@kernel
-def _product(out: Any, a: Any, b: Any) -> None:
-    """out = a·b, for batches of complex matrices (re or im, row, column, mode)."""
-    out[:] = 0
-    for r in range(a.shape[1]):
-        for c in range(b.shape[2]):
-            re, im = out[0, r, c], out[1, r, c]
-            for n in range(a.shape[2]):
-                a_re, a_im, b_re, b_im = a[0, r, n], a[1, r, n], b[0, n, c], b[1, n, c]
-                for m in range(out.shape[3]):
-                    re[m] += a_re[m] * b_re[m] - a_im[m] * b_im[m]
-                for m in range(out.shape[3]):
-                    im[m] += a_re[m] * b_im[m] + a_im[m] * b_re[m]
-
-
-@kernel
-def walk_modes(array: Any, matrices: Any, ex: Any, ey: Any, ez: Any, t: int, start: int, stop: int) -> None:
-    """Apply W(k)^t, by squaring, to the modes start..stop. ex[h, i] is e^{i·k_x·h_x}."""
-    size, _, ny, nz = array.shape
-    w, w_next = np.zeros((2, size, size, BATCH)), np.zeros((2, size, size, BATCH))
-    v, v_next = np.zeros((2, size, 1, BATCH)), np.zeros((2, size, 1, BATCH))
-    waves, where = np.zeros((len(matrices), BATCH), np.complex128), np.zeros((3, BATCH), np.int64)
-    for first in range(start, stop, BATCH):
-        count = min(BATCH, stop - first)
-        for m in range(count):
-            row, k = divmod(first + m, nz)
-            i, j = divmod(row, ny)
-            where[0, m], where[1, m], where[2, m] = i, j, k
-            for h in range(len(matrices)):
-                waves[h, m] = ex[h, i] * ey[h, j] * ez[h, k]
-            for c in range(size):
-                v[0, c, 0, m], v[1, c, 0, m] = array[c, i, j, k].real, array[c, i, j, k].imag
-        w[:] = 0
-        for (h, r, c), entry in np.ndenumerate(matrices):
-            if entry != 0:
-                for m in range(BATCH):
-                    w[0, r, c, m] += (entry * waves[h, m]).real
-                    w[1, r, c, m] += (entry * waves[h, m]).imag
-        for bit in range(_bits(t)):
-            if bit:
-                _product(w_next, w, w)
-                w, w_next = w_next, w
-            if t >> bit & 1:
-                _product(v_next, w, v)
-                v, v_next = v_next, v
-        for m in range(count):
-            for c in range(size):
-                array[c, where[0, m], where[1, m], where[2, m]] = complex(v[0, c, 0, m], v[1, c, 0, m])

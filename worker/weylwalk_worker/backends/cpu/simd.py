@@ -66,6 +66,12 @@ def _read(builder: Any, address: Any, kind: Any) -> Any:
     return builder.load(builder.inttoptr(address, kind.as_pointer()), align=4)
 
 
+def _write_first(builder: Any, address: Any, value: Any, count: Any, element: Any) -> None:
+    lanes, pointer = value.type.count, builder.inttoptr(address, value.type.as_pointer())
+    name = f"llvm.masked.store.v{lanes}f{element.bitwidth}.p0"
+    _call(builder, name, ir.VoidType(), value, pointer, _I32(4), _mask(builder, count, lanes))
+
+
 @intrinsic
 def load(_: Any, address: Any, like: Any) -> Any:
     vector = Vector(like)
@@ -73,14 +79,15 @@ def load(_: Any, address: Any, like: Any) -> Any:
 
 
 @intrinsic
-def load_real(_: Any, address: Any, like: Any) -> Any:
-    """One real number, in every lane."""
+def load_real(_: Any, address: Any, index: Any, like: Any) -> Any:
+    """The real number `index` of those at `address`, in every lane."""
     vector = Vector(like)
 
     def emit(c: Any, builder: Any, s: Any, args: Any) -> Any:
-        return _broadcast(builder, _read(builder, args[0], vector.llvm.element), vector.lanes)
+        at = builder.add(args[0], builder.mul(args[1], args[1].type(like.bitwidth // 8)))
+        return _broadcast(builder, _read(builder, at, vector.llvm.element), vector.lanes)
 
-    return vector(types.int64, like), emit
+    return vector(types.int64, types.int64, like), emit
 
 
 @intrinsic
@@ -101,6 +108,16 @@ def store(_: Any, address: Any, value: Any) -> Any:
         builder.store(args[1], builder.inttoptr(args[0], value.llvm.as_pointer()), align=4)
 
     return types.none(types.int64, value), emit
+
+
+@intrinsic
+def store_first(_: Any, address: Any, value: Any, count: Any) -> Any:
+    """Store the first `count` lanes, and leave the memory after them untouched."""
+
+    def emit(c: Any, builder: Any, s: Any, args: Any) -> None:
+        _write_first(builder, *args, value.element)
+
+    return types.none(types.int64, value, types.int64), emit
 
 
 @intrinsic
@@ -162,6 +179,43 @@ def load_wide(_: Any, address: Any, like: Any) -> Any:
         return value if like == types.float64 else builder.fpext(value, wide.llvm)
 
     return wide(types.int64, like), emit
+
+
+@intrinsic
+def load_first_wide(_: Any, address: Any, count: Any, like: Any) -> Any:
+    """`load_wide` of only `count` numbers, and zeros after them."""
+    wide, narrow = Vector(types.float64), ir.VectorType(Vector(like).llvm.element, 8)
+
+    def emit(c: Any, builder: Any, s: Any, args: Any) -> Any:
+        pointer, mask = builder.inttoptr(args[0], narrow.as_pointer()), _mask(builder, args[1], 8)
+        name = f"llvm.masked.load.v8f{like.bitwidth}.p0"
+        value = _call(builder, name, narrow, pointer, _I32(4), mask, ir.Constant(narrow, None))
+        return value if like == types.float64 else builder.fpext(value, wide.llvm)
+
+    return wide(types.int64, types.int64, like), emit
+
+
+@intrinsic
+def store_first_narrow(_: Any, address: Any, value: Any, count: Any, like: Any) -> Any:
+    """The reverse of `load_first_wide`."""
+    narrow = ir.VectorType(Vector(like).llvm.element, 8)
+
+    def emit(c: Any, builder: Any, s: Any, args: Any) -> None:
+        rounded = args[1] if like == types.float64 else builder.fptrunc(args[1], narrow)
+        _write_first(builder, args[0], rounded, args[2], like)
+
+    return types.none(types.int64, value, types.int64, like), emit
+
+
+@intrinsic
+def load_doubled(_: Any, address: Any) -> Any:
+    """Four doubles, each in both lanes of a pair."""
+
+    def emit(c: Any, builder: Any, s: Any, args: Any) -> Any:
+        value = _read(builder, args[0], ir.VectorType(ir.DoubleType(), 4))
+        return _shuffle(builder, value, value, [0, 0, 1, 1, 2, 2, 3, 3])
+
+    return Vector(types.float64)(types.int64), emit
 
 
 @intrinsic

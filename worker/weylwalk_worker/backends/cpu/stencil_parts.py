@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from weylwalk_worker.backends.cpu.simd import fma, kernel, pair, rint, splat, times
+from weylwalk_worker.backends.cpu.simd import fma, kernel, load_complex, pair, rint, splat, store_first, times
 
 _SERIES = tuple(
     ((-1) ** n / math.factorial(2 * n), (-1) ** n / math.factorial(2 * n + 1)) for n in range(8, -1, -1)
@@ -23,15 +23,18 @@ def phase_of(angle: Any, like: Any) -> Any:
 
 
 @kernel
+def wrapped(index: int, length: int) -> int:
+    return index if 0 <= index < length else index % length
+
+
+@kernel
 def copy_ghosts(
-    state: Any, slot: int, i: int, j: int, start: int, stop: int, length: int, ghost: int
+    row: int, gap: int, cell: int, components: int, start: int, stop: int, length: int, ghost: int, like: Any
 ) -> None:
     """Repeat, beyond the ends of a periodic row, those of its cells that lie in start..stop."""
-    for g in range(ghost):
-        for k in (-1 - g, length + g):
-            source = k + length if k < 0 else k - length
-            if not 0 <= source < length:
-                source %= length
-            if start <= source < stop:
-                for c in range(state.shape[1]):
-                    state[slot, c, i, j, ghost + k] = state[slot, c, i, j, ghost + source]
+    for g in range(2 * ghost):
+        k = g - ghost if g < ghost else g - ghost + length
+        source = wrapped(k + length if k < 0 else k - length, length)
+        if start <= source < stop:
+            for c in range(components):
+                store_first(row + c * gap + k * cell, load_complex(row + c * gap + source * cell, like), 2)

@@ -1,6 +1,6 @@
 """The step kernel of any walk, written out from the pattern of its matrices.
 
-Only indices and flags reach the source. The matrices are arguments, so they can change without a recompile.
+Only indices reach the source. Matrices and on-site terms are arguments, so they change without a recompile.
 """
 
 import hashlib
@@ -8,112 +8,127 @@ import importlib.util
 import os
 import sys
 import tempfile
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
+
+from llvmlite.binding import get_host_cpu_features
 
 from weylwalk.paths import cache_directory
 
 Terms = tuple[tuple[int, int, int], ...]
 """(hop, row, column) of each matrix entry that can be non-zero."""
 
+# Arrays come as addresses, and strides in bytes. The address of a table that a job does not use is 0.
+# Each line of `schedule` is a step, and the rows j0..j1 to which it is applied now.
 _TEMPLATE = """\
-import numpy as np
 from weylwalk_worker.backends.cpu.simd import *
-from weylwalk_worker.backends.cpu.stencil_parts import copy_ghosts, phase_of
+from weylwalk_worker.backends.cpu.stencil_parts import copy_ghosts, phase_of, wrapped
 
 @kernel
-def steps(even, odd, coefficients, sources, factors, survival, field, g, t, boxes, shape, ghost, periodic, lost, like):
-    mode = exchange_mode(FLUSH_TO_ZERO)
-    cell, gap = even.itemsize, even.strides[1]
-    lanes, table = BYTES // cell, np.int64(coefficients.ctypes.data)
+def steps(frame, tables, sources, boxes, schedule, lost, t, g, like):
+    even, odd, ss, sc, sx, sy, cell, nx, ny, nz, ghost, ahead = frame
+    entries, factors, survival, table_pitch, field, field_pitch = tables
+    mode, slots, lanes = exchange_mode(FLUSH_TO_ZERO), boxes.shape[1], BYTES // cell
     signs, zero, one = pair(-1, 1, like), splat(0, like), splat(1, like)
-    for step in range(len(boxes)):
+    for n in range(schedule.shape[0]):
+        step, j0, j1 = schedule[n, 0], schedule[n, 1], schedule[n, 2]
         p = (t + step + 1) % 2
         old, new = (even, odd) if p else (odd, even)
-        box = boxes[step]
-        tile = max(4, 60000 // (even.shape[0] * even.shape[1] * even.strides[3] // 4))
-        for j0 in range(box[:, 1, 0].min(), box[:, 1, 1].max(), tile):
-          for i in range(box[:, 0, 0].min(), box[:, 0, 1].max()):
-            for s in range(len(box)):
-              if not box[s, 0, 0] <= i < box[s, 0, 1]:
+        i0, i1 = nx, 0
+        for s in range(slots):
+            i0, i1 = min(i0, boxes[step, s, 0, 0]), max(i1, boxes[step, s, 0, 1])
+        for place in range(i0 * slots, i1 * slots):
+            i, s = place // slots, place % slots
+            if i < boxes[step, s, 0, 0] or i >= boxes[step, s, 0, 1]:
                 continue
-              for j in range(max(j0, box[s, 1, 0]), min(j0 + tile, box[s, 1, 1])):
-                out = np.int64(new.ctypes.data) + s * new.strides[0] + i * new.strides[2] + j * new.strides[3] + ghost * cell
-{row}
-                start, stop = box[s, 2, 0], box[s, 2, 1]
-                for k in range(start, stop, lanes):
-                    at = k * cell
-{cell}
-                    if k + lanes > stop:
-                        # Lanes past the end may belong to another thread: they must not be written at all.
-                        for c in range({components}):
-                            for q in range(stop - k):
-                                new[s, c, i, j, ghost + k + q] = tail[c, q]
-{after}
-                if periodic:
-                    copy_ghosts(new, s, i, j, start, stop, shape[2], ghost)
+            start, stop = boxes[step, s, 2, 0], boxes[step, s, 2, 1]
+            line = (p * slots + s) * 3 * table_pitch
+            at_x, at_y, at_z = line + i * cell, line + table_pitch, line + 2 * table_pitch
+            for j in range(max(j0, boxes[step, s, 1, 0]), min(j1, boxes[step, s, 1, 1])):
+                here = s * ss + i * sx + j * sy
+                out, later = new + here, old + here + ahead
+                own = field + (((p * slots + s) * nx + i) * ny + j) * field_pitch
+                fxy = kept = loss = zero
+                if factors:
+                    fxy = load_complex(factors + at_x, like)
+                    fxy = times(fxy, load_complex(factors + at_y + j * cell, like), signs)
+                if survival:
+                    kept = load_real(survival + at_x, 0, like) * load_real(survival + at_y, 2 * j, like)
+{sources}
+                for k in range(start, stop, {width} * lanes):
+{hops}
+                    if factors or field or g:
+{terms}
+                    if k + {width} * lanes <= stop:
+{store}
+                    else:
+                        # Lanes past the end may be another thread's: they must not be written at all.
+{store_tail}
+                if survival:
+                    lost[n] += float(total(loss, 0)) + total(loss, 1)
+                if ghost:
+                    copy_ghosts(out, sc, cell, {components}, start, stop, nz, ghost, like)
     exchange_mode(mode)
 """
 
 
-def source(terms: Terms, components: int, factors: bool, survival: bool, field: bool, nonlinear: bool) -> str:
-    row, cell, after = [], [], []
-    for h in sorted({term[0] for term in terms}):
-        row += [
-            f"a, b = i + sources[p, s, {h:d}, 1], j + sources[p, s, {h:d}, 2]",
-            "a, b = a if 0 <= a < shape[0] else a % shape[0], b if 0 <= b < shape[1] else b % shape[1]",
-            f"in{h:d} = np.int64(old.ctypes.data) + sources[p, s, {h:d}, 0] * old.strides[0] + a * old.strides[2]"
-            f" + b * old.strides[3] + (ghost + sources[p, s, {h:d}, 3]) * cell",
-        ]
-    cell += [f"re{c} = im{c} = zero" for c in range(components)]
-    for h, column in sorted({(h, column) for h, _, column in terms}):
-        cell.append(f"v = load(in{h:d} + {column:d} * gap + at, like)")
-        for n, (hop, c, other) in enumerate(terms):
-            if (hop, other) == (h, column):
-                cell.append(f"re{c:d} = fma(v, load_real(table + {n} * cell, like), re{c:d})")
-                cell.append(f"im{c:d} = fma(v, load_real(table + {n} * cell + cell // 2, like), im{c:d})")
-    cell += [f"v{c} = fma(swap(im{c}), signs, re{c})" for c in range(components)]
-    if survival or nonlinear:
-        cell.append("square = " + " + ".join(f"v{c} * v{c}" for c in range(components)))
-    phases = []
-    if factors:
-        row += ["f = factors[p, s, 0, i] * factors[p, s, 1, j]", "fxy = pair(f.real, f.imag, like)"]
-        row.append(
-            "fz = np.int64(factors.ctypes.data) + p * factors.strides[0] + s * factors.strides[1] + 2 * factors.strides[2]"
-        )
-        phases.append("times(load(fz + at, like), fxy, signs)")
-    if field:
-        row.append(
-            "fs = np.int64(field.ctypes.data) + p * field.strides[0] + s * field.strides[1] + i * field.strides[2] + j * field.strides[3]"
-        )
-        phases.append("load(fs + at, like)")
-    if nonlinear:
-        phases.append("phase_of((square + swap(square)) * splat(-g, like), like)")
+# `#` stands for one of the vectors that a turn of the loop makes, and `@` for a component.
+_TERMS = """\
+w# = pair(1, 0, like)
+if factors:
+    w# = times(load(factors + at_z + at#, like), fxy, signs)
+if field:
+    w# = times(w#, load(own + at#, like), signs)
+if survival or g:
+    square# = {square}
+    if g:
+        w# = times(w#, phase_of((square# + swap(square#)) * splat(-g, like), like), signs)
     if survival:
-        row += ["kept = splat(survival[p, s, 0, i].real * survival[p, s, 1, j].real, like)", "loss = zero"]
-        row.append(
-            "kz = np.int64(survival.ctypes.data) + p * survival.strides[0] + s * survival.strides[1] + 2 * survival.strides[2]"
-        )
-        cell.append(
-            "loss = loss + first(square * (one - kept * reals(load(kz + at, like))), 2 * (stop - k), zero)"
-        )
-        after.append("lost[step] += np.float64(total(loss, 0)) + total(loss, 1)")
-    if phases:
-        cell += [f"w = {phases[0]}", *(f"w = times(w, {other}, signs)" for other in phases[1:])]
-        cell += [f"v{c} = times(v{c}, w, signs)" for c in range(components)]
-    cell.append("to, stride = (out + at, gap) if k + lanes <= stop else (np.int64(tail.ctypes.data), BYTES)")
-    cell += [f"store(to + {c} * stride, v{c})" for c in range(components)]
+        share# = square# * (one - kept * reals(load(survival + at_z + at#, like)))
+        loss = loss + first(share#, 2 * (stop - k - # * lanes), zero)
+w_re#, w_im# = reals(w#), imaginaries(w#) * signs
+v@_# = fma(swap(v@_#), w_im#, v@_# * w_re#)
+"""
 
-    def block(lines: list[str], depth: int) -> str:
-        return "\n".join(" " * depth + line for line in lines)
 
-    text = _TEMPLATE.format(
-        row=block(row, 16), cell=block(cell, 20), after=block(after, 16), components=int(components)
-    )
-    return text.replace(
-        "    signs, zero", f"    tail = np.empty(({components:d}, lanes), even.dtype)\n    signs, zero", 1
+def _width(components: int) -> int:
+    """Two vectors share each load of a matrix entry, if their sums still fit the registers."""
+    return 2 if components <= (6 if get_host_cpu_features().get("avx512f") else 1) else 1
+
+
+def source(terms: Terms, components: int) -> str:
+    width = _width(components)
+
+    def block(depth: int, lines: Iterable[str]) -> str:
+        for mark, count in (("#", width), ("@", components)):
+            lines = [x.replace(mark, str(n)) for x in lines for n in range(count if mark in x else 1)]
+        return "\n".join("    " * depth + line for line in lines)
+
+    sources = []
+    for h in sorted({term[0] for term in terms}):
+        slot, dx, dy, dz = (f"sources[p, s, {h:d}, {n}]" for n in range(4))
+        place = f"wrapped(i + {dx}, nx) * sx + wrapped(j + {dy}, ny) * sy + {dz} * cell"
+        sources.append(f"in{h:d} = old + {slot} * ss + {place}")
+    hops = ["at# = k * cell + # * BYTES", "re@_# = im@_# = zero"]
+    hops += ["prefetch(later + @ * sc + at#)", "prefetch(out + sy + @ * sc + at#)"]
+    for h, column in sorted({(h, column) for h, _, column in terms}):
+        hops.append(f"u# = load(in{h:d} + {column:d} * sc + at#, like)")
+        for n, (hop, row, other) in enumerate(terms):
+            for index, part in enumerate(("re", "im") if (hop, other) == (h, column) else ()):
+                hops.append(f"entry = load_real(entries, {2 * n + index}, like)")
+                hops.append(f"{part}{row:d}_# = fma(u#, entry, {part}{row:d}_#)")
+    square = " + ".join(f"v{c}_# * v{c}_#" for c in range(components))
+    return _TEMPLATE.format(
+        components=int(components),
+        width=width,
+        sources=block(4, sources),
+        hops=block(5, [*hops, "v@_# = fma(swap(im@_#), signs, re@_#)"]),
+        terms=block(6, _TERMS.format(square=square).splitlines()),
+        store=block(6, ["store(out + @ * sc + at#, v@_#)"]),
+        store_tail=block(6, ["store_first(out + @ * sc + at#, v@_#, 2 * (stop - k - # * lanes))"]),
     )
 
 
@@ -127,9 +142,9 @@ def _private_directory() -> Path:
 
 
 @cache
-def compiled(terms: Terms, components: int, *flags: bool) -> Any:
+def compiled(terms: Terms, components: int) -> Any:
     """Numba caches only functions that have a file, so the source goes into the user's cache."""
-    text = source(terms, components, *flags)
+    text = source(terms, components)
     helpers = b"".join(
         Path(__file__).with_name(name).read_bytes() for name in ("simd.py", "stencil_parts.py")
     )

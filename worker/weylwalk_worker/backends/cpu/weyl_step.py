@@ -42,7 +42,7 @@ def _filter(
     u_in: int, v_in: int, u_out: int, v_out: int, row: int, plane: int, ahead: int, pitch: int, size: int,
     last: int, both: bool, sign: int, scale: float, like: Any,
 ) -> None:  # fmt: skip
-    """One step of a row of `size` bytes, or two. `last` is the offset of its last cell on a torus, else −1."""
+    """One step of a row of `size` bytes, or two. `last` is its last cell's offset on a torus, else −1."""
     turn = simd.pair(-sign, sign, like)
     scale_a, scale_b = simd.splat(scale, like), simd.splat(0.125 / scale, like)
     before_a = before_b = simd.splat(0, like)

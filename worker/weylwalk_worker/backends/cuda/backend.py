@@ -78,6 +78,9 @@ class CudaBackend:
     ) -> WeylStepper:
         return _WeylStepper(self, shape, capacity, dtype, sign, periodic)
 
+    def stencil_buffer(self, shape: Sequence[int], dtype: np.dtype, ghost: int) -> Array:
+        return self.xp.zeros(shape, dtype)
+
     def stencil_steps(self, data: StencilData, t: int, boxes: np.ndarray) -> np.ndarray:
         state = data.buffers[0]
         text = source("stencil_step", _double(state), state.shape[1], tables.terms(data.pattern))

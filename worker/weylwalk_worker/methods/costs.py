@@ -1,0 +1,135 @@
+"""The predicted time and memory of each method, for one evolution."""
+
+import math
+
+from weylwalk.model.coefficients import table_seconds
+from weylwalk.model.initial import Point, Upload
+from weylwalk.model.job import Evolution
+from weylwalk.model.layout import Family, Layout
+from weylwalk.model.terms import Disorder
+from weylwalk_worker.exact.table import plane_bytes, plane_width
+from weylwalk_worker.methods.base import is_product
+from weylwalk_worker.methods.spectral import SMALL_BYTES, padded_shape, streams
+
+# Seconds on one core, fitted to what benchmarks/planner.py prints. Only their ratios decide anything.
+WEYL_STEP = 2.3e-9
+STENCIL_ENTRY = 0.5e-9
+STENCIL_BYTE = 0.3e-9
+FFT_LEVEL = 1.5e-9
+WEYL_MODE = 18e-9
+WALK_PRODUCT = 0.4e-9
+WALK_COMPONENT = 55e-9
+POINT_MODE = 20e-9
+POINT_SITE = 30e-9
+TOUCH_BYTE = 0.35e-9
+
+Cost = tuple[float, float]
+"""Seconds and bytes."""
+
+
+def implementation(spec: Evolution, method: str) -> str:
+    """The module that carries out `method` for this job."""
+    point = isinstance(spec.initial, Point) and spec.weyl_sign and not spec.period
+    return "point" if method == "spectral" and point else method
+
+
+def _sampled(times: list[int]) -> list[tuple[int, float]]:
+    """A few of the times, each with the number that it stands for."""
+    chosen = times[:: -max(1, len(times) // 8)]
+    return [(t, len(times) / len(chosen)) for t in chosen]
+
+
+def plane_memory(t: int, sites: int, threads: int) -> float:
+    """What the closed form needs for planes of that many sites."""
+    shared = 8 * (t / 14 + 2) * t * min(sites, t / 2) + 800 * sites
+    return plane_bytes(t, sites) * plane_width(threads, t, sites) + shared
+
+
+class Costs:
+    def __init__(self, spec: Evolution, threads: int, device: str) -> None:
+        self.spec, self.layout, self.threads, self.gpu = spec, Layout(spec), threads, device == "gpu"
+        self.cell = spec.walk.components * spec.dtype.itemsize
+        self.state = self.layout.state_bytes(spec.t)
+        self.observed = bool(spec.observation_times)
+        self.events = _sampled(sorted({*spec.observation_times, *spec.snapshot_times}))
+        self.count = sum(n for _, n in self.events)
+        self.disk = sum(n * self.layout.state_bytes(t, stored=True) for t, n in _sampled(spec.snapshot_times))
+        self.window = self.layout.state_bytes(spec.t, stored=not self.observed)
+
+    def _sites(self, t: int) -> float:
+        return self.layout.state_bytes(t) / self.cell
+
+    def _cores(self, sites: float) -> float:
+        return max(1.0, min(self.threads, sites / 2**15) * 0.9)
+
+    def step(self) -> Cost:
+        spec, layout, memory = self.spec, self.layout, 0.0
+        updates = spec.t / 8 * sum(self._sites(spec.t * (2 * i + 1) // 16) for i in range(8))
+        field = any(isinstance(term, Disorder | Upload) for term in spec.potential)
+        site = (1.13 if spec.weyl_sign and not self.gpu else 2) * self.cell
+        site += field * (2 * spec.dtype.itemsize + 24)
+        for family in layout.families:
+            bounds = zip(layout.bounds(family, spec.t), layout.spacing, strict=True)
+            *outer, row = ((hi - lo) // spacing + 1 for (lo, hi), spacing in bounds)
+            memory += len(family.parities) * math.prod(outer) * (row + 16) * site
+        if spec.weyl_sign:
+            each, cores = WEYL_STEP * self.cell / 32, self._cores(4 * self._sites(spec.t))
+            seconds = updates * each / cores + 4e-5 * spec.t + 1e-3
+        else:
+            each = STENCIL_ENTRY * spec.walk.stencil.pattern.sum() * spec.dtype.itemsize / 16
+            each = max(each, STENCIL_BYTE * self.cell * (1 if memory > 2e7 and spec.walk.axes != 2 else 0.55))
+            seconds = updates * each / self._cores(self._sites(spec.t) / 4) + 1e-6 * spec.t + 2e-3
+        return seconds + TOUCH_BYTE * (memory + self.disk), memory
+
+    def _point(self) -> Cost:
+        spec, half = self.spec, self.spec.t // 2 + 1
+        per_step = 0 if spec.window and not self.observed else 5e-11
+        modes = sum(
+            n * (t + 2) ** 3 * (POINT_MODE / (1 if per_step else 2) + per_step * t) for t, n in self.events
+        )
+        work = modes + POINT_SITE * self.disk / self.cell
+        (grid,) = self.layout.grids(self.layout.families[0], spec.t)
+        octant = 64 * math.prod(min(n, half) for n in grid.crop(None if self.observed else spec.window).shape)
+        memory = octant + min(2 * octant, 3 * SMALL_BYTES) + 200 * half**2
+        memory += self.observed * min(self.window, 2**29)
+        return work / self._cores(self._sites(spec.t)) + 1.5e-3 * self.count, memory
+
+    def _transforms(self, family: Family) -> float:
+        spec, product, size = self.spec, is_product(self.spec), self.spec.walk.components
+        seconds = 0.0
+        for t, n in self.events:
+            modes = len(family.parities) * math.prod(
+                padded_shape(self.layout, family, t if product else spec.t)
+            )
+            fft = FFT_LEVEL * size * math.log2(modes + 1) * spec.dtype.itemsize / 16
+            power = WALK_COMPONENT * size + WALK_PRODUCT * (size**3 + 8) * math.log2(t + 2)
+            each = (WEYL_MODE if spec.weyl_sign else power) + fft + TOUCH_BYTE * self.cell
+            forward = 0 if product else fft * (1 if spec.period else 0.6) / self.count
+            seconds += n * (modes * (each + forward) / self._cores(modes / 2) + 1.5e-3)
+        return seconds
+
+    def _spectrum(self, family: Family) -> float:
+        shape, product = padded_shape(self.layout, family, self.spec.t), is_product(self.spec)
+        padded = len(family.parities) * math.prod(shape) * self.cell
+        slabs = padded / max(shape[:-1][:2], default=1) * (2 if self.spec.weyl_sign else 4) + 100 * sum(shape)
+        if not streams(self.layout):
+            return slabs + padded * (1.04 if self.count == 1 or product else 1.52)
+        first = max(self.layout.grids(family, 0), key=lambda grid: grid.size)
+        initial = len(family.parities) * self.cell * first.size * max(shape) / max(1, min(first.shape))
+        return slabs + (not product) * initial + 1.25 * self.window + min(padded, 2 * SMALL_BYTES)
+
+    def spectral(self) -> Cost:
+        if implementation(self.spec, "spectral") == "point":
+            return self._point()
+        families = self.layout.families
+        return sum(map(self._transforms, families)), sum(map(self._spectrum, families))
+
+    def pathsum(self) -> Cost:
+        spec = self.spec
+        seconds = sum(
+            n * (table_seconds(t) / self._cores(t**3) + 2e-7 * self._sites(t) + 5e-3) for t, n in self.events
+        )
+        direct = isinstance(spec.initial, Point) and not spec.period
+        result = 1.5 * self.window * 32 / self.cell if direct else 130 * self._sites(spec.t)
+        planes = plane_memory(spec.t, (spec.t // 2 + 1) ** 2, self.threads)
+        return seconds, 32 * self._sites(0) + result + planes
