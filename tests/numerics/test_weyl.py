@@ -103,6 +103,14 @@ def test_the_norm_holds_for_10000_steps(evolve):
     assert abs(result.snapshot().norm() - 1) < 1e-11
 
 
+@pytest.mark.parametrize("period", [(2, 2, 6), (8, 12, 10), (36, 40, 6)])
+def test_a_small_torus_swept_many_times_at_once_changes_no_bit(evolve_on, monkeypatch, period):
+    start, keys = random_state(period), {"t": 1001, "method": "step", "lattice": {"period": period}}
+    at_once = evolve_on(CPU, start, snapshots=[77], **keys).snapshot().sites()[1]
+    monkeypatch.setattr(weyl_step, "MANY_STEPS", 10**9)
+    assert np.array_equal(at_once, evolve_on(CPU, start, **keys).snapshot().sites()[1])
+
+
 def test_single_precision_neither_overflows_nor_fades(evolve):
     result = evolve(ww.point(), t=3001, method="step", precision="single", lattice={"period": (8, 8, 12)})
     assert abs(result.snapshot().norm() - 1) < 1e-4

@@ -142,9 +142,11 @@ def _series(figure: Figure, request: _Request) -> None:
             "marker": "." if len(data["t"]) < 30 else None,
             **({"color": f"C{style}"} if batch else {}),
         }
-        for name in names:
+        for name, line in zip(names, ("-", "--", ":"), strict=False):
+            look["linestyle"] = line
             panels[0].plot(data["t"], data["mean"].sel(axis=name), label=caption or name, **look)
             panels[1].plot(data["t"], np.sqrt(data["covariance"].sel(axis=name, other_axis=name)), **look)
+        del look["linestyle"]
         panels[2].plot(data["t"], data["entropy"], **look)
         panels[3].plot(data["t"], data["norm"], label="norm", **look)
         if "absorbed" in data and not batch:
@@ -155,6 +157,10 @@ def _series(figure: Figure, request: _Request) -> None:
         panels, (f"mean{along}", f"width{along}", "entropy (bits)", "probability"), strict=True
     ):
         panel.set_ylabel(label)
+    for panel in panels[:3]:
+        # A constant is shown as one, and not as its rounding noise.
+        if panel.dataLim.height < 1e-9:
+            panel.set_ylim(panel.dataLim.y0 - 0.5, panel.dataLim.y0 + 0.5)
     if request.log:
         panels[1].set_yscale("log")
     panels[3].set(xlabel="t", ylim=(-0.05, 1.05 * max(1, panels[3].dataLim.y1)))
@@ -180,8 +186,8 @@ def _velocity(figure: Figure, request: _Request) -> None:
     axes = figure.add_subplot(
         xlabel=name, ylabel="velocity (coordinates per step)", title="Slope of the mean position"
     )
-    for axis in slopes["axis"].values:
-        axes.plot(x, slopes.sel(axis=axis), "o-", label=axis)
+    for axis, style in zip(slopes["axis"].values, ("o-", "x--", "s:"), strict=False):
+        axes.plot(x, slopes.sel(axis=axis), style, label=axis)
     axes.legend()
 
 
@@ -195,7 +201,8 @@ def _dispersion(figure: Figure, request: _Request) -> None:
     if walk is None:
         raise InputError("a dispersion picture needs the result of an evolution")
     k = np.linspace(-np.pi, np.pi, 801)
-    axes = figure.add_subplot(xlabel="k", ylabel="ω", title=f"Dispersion of the free {walk.kind} walk")
+    name = walk.kind.capitalize() if walk.kind in ("weyl", "dirac") else walk.kind
+    axes = figure.add_subplot(xlabel="k", ylabel="ω", title=f"Dispersion of the free {name} walk")
     for n in range(1, walk.axes + 1):
         direction = (np.arange(walk.axes) < n).astype(int)
         lines = axes.plot(k, _bands(walk, k[:, None] * direction), ".", markersize=1.5, color=f"C{n - 1}")
@@ -278,5 +285,5 @@ def plot(
             if kind == "animation":
                 _animate(figure, request, temporary)
             else:
-                figure.savefig(temporary)
+                figure.savefig(temporary, bbox_inches="tight")
     return figure

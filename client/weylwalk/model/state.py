@@ -157,8 +157,11 @@ def squared_norm(array: np.ndarray) -> float:
     if array.dtype != np.complex128 or array.strides[-1] != array.itemsize:
         array = np.ascontiguousarray(array, np.complex128)
     parts = array.view(np.float64)
-    if parts[0].flags.c_contiguous:
-        parts = parts.reshape(len(parts), -1)
+    if parts.shape[-1] > 2048:
+        # One long running sum would lose the last digits, so it is taken in short runs.
+        cut = parts.shape[-1] // 1024 * 1024
+        runs = parts[..., :cut].reshape(*parts.shape[:-1], -1, 1024)
+        return float(np.einsum("...i,...i", runs, runs).sum() + np.square(parts[..., cut:]).sum())
     return float(np.einsum("...i,...i", parts, parts).sum())
 
 

@@ -13,9 +13,9 @@ from weylwalk_worker.methods.spectral import SMALL_BYTES, padded_shape, streams
 
 # Seconds on one core, fitted to what benchmarks/planner.py prints. Only their ratios decide anything.
 WEYL_STEP = 2.3e-9
-STENCIL_ENTRY = 0.5e-9
+STENCIL_ENTRY = 0.55e-9
 STENCIL_BYTE = 0.3e-9
-FFT_LEVEL = 1.5e-9
+FFT_LEVEL = 1.0e-9
 WEYL_MODE = 18e-9
 WALK_PRODUCT = 0.4e-9
 WALK_COMPONENT = 55e-9
@@ -74,7 +74,7 @@ class Costs:
             memory += len(family.parities) * math.prod(outer) * (row + 16) * site
         if spec.weyl_sign:
             each, cores = WEYL_STEP * self.cell / 32, self._cores(4 * self._sites(spec.t))
-            seconds = updates * each / cores + 4e-5 * spec.t + 1e-3
+            seconds = updates * each / cores + (1e-6 if spec.period else 4e-5) * spec.t + 1e-3
         else:
             each = STENCIL_ENTRY * spec.walk.stencil.pattern.sum() * spec.dtype.itemsize / 16
             each = max(each, STENCIL_BYTE * self.cell * (1 if memory > 2e7 and spec.walk.axes != 2 else 0.55))

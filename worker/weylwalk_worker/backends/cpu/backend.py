@@ -9,8 +9,8 @@ from threadpoolctl import ThreadpoolController
 
 from weylwalk.model.walks import Stencil
 from weylwalk_worker.backends import StencilData, WeylStepper, tables
-from weylwalk_worker.backends.cpu import modes, reduce, residues, stencil_step, walk_modes
-from weylwalk_worker.backends.cpu.threads import SITES_PER_THREAD, Threads, like
+from weylwalk_worker.backends.cpu import fourier, modes, reduce, residues, stencil_step, walk_modes
+from weylwalk_worker.backends.cpu.threads import Threads, like
 from weylwalk_worker.backends.cpu.weyl_step import CpuWeylStepper
 from weylwalk_worker.machine import allowed_threads
 
@@ -45,14 +45,8 @@ class CpuBackend:
             return self.threads.run(function, [(item,) for item in items])
 
     def fft(self, array: np.ndarray, axis: int, *, inverse: bool = False) -> None:
-        import scipy.fft
-
         if array.shape[axis] > 1:
-            transform, norm = (scipy.fft.ifft, "forward") if inverse else (scipy.fft.fft, "backward")
-            workers = self.threads.count if array.size > SITES_PER_THREAD else 1
-            result = transform(array, axis=axis, norm=norm, overwrite_x=True, workers=workers)
-            if result.ctypes.data != array.ctypes.data:
-                array[...] = result
+            fourier.transform(self.threads, array, axis, inverse)
 
     def weyl_stepper(
         self, shape: Sequence[int], capacity: Sequence[int], dtype: np.dtype, sign: int, periodic: bool

@@ -115,7 +115,7 @@ def store_first(_: Any, address: Any, value: Any, count: Any) -> Any:
     """Store the first `count` lanes, and leave the memory after them untouched."""
 
     def emit(c: Any, builder: Any, s: Any, args: Any) -> None:
-        _write_first(builder, *args, value.element)
+        _write_first(builder, args[0], args[1], args[2], value.element)
 
     return types.none(types.int64, value, types.int64), emit
 
@@ -205,6 +205,20 @@ def store_first_narrow(_: Any, address: Any, value: Any, count: Any, like: Any) 
         _write_first(builder, args[0], rounded, args[2], like)
 
     return types.none(types.int64, value, types.int64, like), emit
+
+
+@intrinsic
+def move_complex(_: Any, target: Any, source: Any, target_like: Any, source_like: Any) -> Any:
+    """Copy one complex number, from one precision to another."""
+    before, after = (ir.VectorType(Vector(like).llvm.element, 2) for like in (source_like, target_like))
+
+    def emit(c: Any, builder: Any, s: Any, args: Any) -> None:
+        value = _read(builder, args[1], before)
+        if before != after:
+            value = (builder.fpext if target_like == types.float64 else builder.fptrunc)(value, after)
+        builder.store(value, builder.inttoptr(args[0], after.as_pointer()), align=4)
+
+    return types.none(types.int64, types.int64, target_like, source_like), emit
 
 
 @intrinsic

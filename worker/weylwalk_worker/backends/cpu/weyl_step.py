@@ -11,6 +11,7 @@ depend on how steps are grouped into sweeps, tiles or threads.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,10 @@ import numpy as np
 from weylwalk.model.coefficients import phase
 from weylwalk_worker.backends.cpu import simd
 from weylwalk_worker.backends.cpu.simd import delay, fma, kernel, load, load_complex, prefetch, store, swap
-from weylwalk_worker.backends.cpu.threads import Threads, aligned_zeros, like
+from weylwalk_worker.backends.cpu.threads import SITES_PER_THREAD, Threads, aligned_zeros, like
 
 MAX_DEPTH = 12
+MANY_STEPS = 200
 TILE_BYTES = 480_000
 
 
@@ -108,6 +110,23 @@ def _sweep(
     simd.exchange_mode(mode)
 
 
+@kernel
+def _sweeps(
+    count: int, state: Any, halo: Any, rows: Any, planes: Any, start: int, stop: int, ny: int, nz: int,
+    depth: int, periodic: bool, sign: int, scale: float, like: Any,
+) -> None:  # fmt: skip
+    """Many sweeps of a whole torus so small that a return to Python would cost more than one of them."""
+    for _ in range(count):
+        for c in range(2):
+            for i in range(depth):
+                source = np.int64(state.ctypes.data) + c * state.strides[0]
+                source += (i - depth) % stop * state.strides[1]
+                target = np.int64(halo.ctypes.data) + c * halo.strides[0] + i * halo.strides[1]
+                for k in range(0, halo.strides[1], simd.BYTES):
+                    store(target + k, load(source + k, like))
+        _sweep(state, halo, rows, planes, start, stop, ny, nz, depth, periodic, sign, scale, like)
+
+
 class CpuWeylStepper:
     def __init__(
         self,
@@ -145,6 +164,10 @@ class CpuWeylStepper:
         return self._buffers[part, name][:size].reshape(*shape, self.array.shape[3])
 
     def advance(self, steps: int) -> None:
+        small = self._periodic and self._shape.prod() * self._depth < 4 * SITES_PER_THREAD
+        if small and self._depth % 2 == 0 and steps >= MANY_STEPS:
+            self._sweep(self._depth, steps // self._depth)
+            steps %= self._depth
         while steps:
             sweeps = -(-steps // self._depth)
             depth = min(steps, self._depth, (-(-steps // sweeps) + 1) // 2 * 2)
@@ -152,12 +175,12 @@ class CpuWeylStepper:
             steps -= depth
         self.factor = complex(phase(self._steps, self._sign, 0))
 
-    def _sweep(self, depth: int) -> None:
+    def _sweep(self, depth: int, count: int = 1) -> None:
         if not self._periodic:
             self._shape += depth
         nx, ny, nz = self._shape.tolist()
         most = min(nx // (2 * depth), int(self._spare * self.array.shape[1] / (self.array.nbytes * depth)))
-        spans = self._threads.split(nx, nx * ny * nz * depth / 4, most)
+        spans = self._threads.split(nx, nx * ny * nz * depth / 4, most if count == 1 else 1)
         tile = max(2, min(ny + depth, TILE_BYTES // (depth * nz * self.array.itemsize)))
 
         def copy_halo(part: int, start: int) -> np.ndarray:
@@ -168,19 +191,12 @@ class CpuWeylStepper:
             return halo
 
         halos = self._threads.run(copy_halo, [(part, start) for part, (start, _) in enumerate(spans)])
-        common = (
-            ny,
-            nz,
-            depth,
-            self._periodic,
-            self._sign,
-            0.5 if self._steps % 2 else 0.25,
-            like(self.array.dtype),
-        )
+        scale = 0.5 if self._steps % 2 else 0.25
+        common = (ny, nz, depth, self._periodic, self._sign, scale, like(self.array.dtype))
         parts = []
         for part, (start, stop) in enumerate(spans):
             rows = self._buffer(part, "rows", stop - start + depth, depth)
             planes = self._buffer(part, "planes", tile + 1, depth + 1)
             parts.append((self.array, halos[part], rows, planes, start, stop, *common))
-        self._threads.run(_sweep, parts)
-        self._steps += depth
+        self._threads.run(_sweep if count == 1 else partial(_sweeps, count), parts)
+        self._steps += depth * count
