@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from device_arrays import FFT, XP, OnDevice
 from weylwalk.paths import cache_directory
 
 SHIM = Path(__file__).with_name("cuda_shim.hpp").read_text()
@@ -33,14 +34,14 @@ def _library(source):
 
 
 class HostRuntime:
-    xp, fft = np, np.fft
+    xp, fft = XP, FFT
 
     def __init__(self):
         self.calls = []
 
     def to_host(self, array):
         self.calls.append("to_host")
-        return np.array(array)
+        return np.array(array.data_on_host)
 
     def synchronize(self):
         self.calls.append("synchronize")
@@ -51,7 +52,10 @@ class HostRuntime:
         def launch(grid, block, arguments):
             self.calls.append(name)
             assert 0 < grid[0] < 2**31 and 0 < grid[1] < 2**16 and 0 < block[0] <= 1024
-            values = [np.uint64(a.ctypes.data) if isinstance(a, np.ndarray) else a for a in arguments]
+            values = [
+                np.uint64(a.data_on_host.ctypes.data) if isinstance(a, OnDevice) else a for a in arguments
+            ]
+            assert all(isinstance(v, np.generic) for v in values), "a host array was given to a kernel"
             kinds = "".join(f"{v.dtype.kind.replace('u', 'p')}{v.itemsize}" for v in values)
             packed = (ctypes.c_char_p * len(values))(*(v.tobytes() for v in values))
             # Only an absorber's sum, the seventh argument of the general step, meets a barrier.

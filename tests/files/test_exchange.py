@@ -146,3 +146,9 @@ def test_vtk_reads_the_image(tmp_path, job):
         vtk_to_numpy(image.GetPointData().GetArray("psi")).view(complex)[points], amplitudes
     )
     assert vtk_to_numpy(image.GetPointData().GetArray("probability")).sum() == pytest.approx(state.norm())
+
+
+def test_further_columns_are_ignored_with_a_warning(tmp_path):
+    (tmp_path / "s.csv").write_text('x,remarks,re0,im0\n3,"left, slow",0.6,0.8\n')
+    with pytest.warns(UserWarning, match="line 1: ignoring the columns .'remarks'"):
+        assert ww.read_state(tmp_path / "s.csv").at([3]) == [0.6 + 0.8j]

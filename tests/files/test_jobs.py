@@ -30,6 +30,20 @@ def test_job_files_as_people_save_them(tmp_path, encoding, newline):
     assert prepare(tmp_path / "job.toml", {}) == expected
 
 
+def test_a_guessed_code_page_is_reported_only_where_it_matters(tmp_path):
+    path = tmp_path / "job.toml"
+    path.write_text('# é\nt = 1\ninitial.kind = "point"\n', "cp1252")
+    assert prepare(path, {})[0].t == 1
+    path.write_text('name = "é"\nt = 1\ninitial.kind = "point"\n', "cp1252")
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        assert prepare(path, {})[0].name == "é"
+
+
+def test_a_narrow_terminal_encoding_is_no_error(tmp_path):
+    path = job_file(tmp_path, t=1, region={"z": [3, 1]}, name="👩\u200d🎨")
+    assert "first \\u2264 last" in cli("plan", path, status=2, env={"PYTHONIOENCODING": "cp1252"}).stderr
+
+
 def test_paths_are_relative_to_the_job_file(tmp_path):
     (tmp_path / "Ψ 1.csv").write_text("x,y,z,re0,im0,re1,im1\n1,1,1,1,0,0,0\n")
     path = job_file(tmp_path, t=1, initial={"kind": "file"}, sweep={"initial.path": ["Ψ 1.csv"]})

@@ -29,6 +29,14 @@ def test_nvrtc_compiles(file, architecture):
         assert all(f".text.{name}".encode() in binary for name in kernel_names(text))
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="CuPy is installed on Linux alone")
+def test_cupy_has_every_function_that_the_host_runtime_offers():
+    import cupy
+
+    assert all(hasattr(cupy, name) for name in HostRuntime.xp.names)
+    assert all(hasattr(cupy.fft, name) for name in HostRuntime.fft.names)
+
+
 @pytest.mark.parametrize(("walk", "kernel"), [({}, "weyl_step"), ({"kind": "coined"}, "stencil_step")])
 def test_one_launch_per_step_and_nothing_between(evolve_on, walk, kernel):
     runtime = HostRuntime()

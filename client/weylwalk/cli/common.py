@@ -1,5 +1,6 @@
 """Options, tables and the error handling that all commands share."""
 
+import io
 import os
 import re
 import sys
@@ -49,6 +50,9 @@ def _fail(message: str, status: int) -> None:
 
 def run_commands(commands: click.Group) -> None:
     """One line and an exit status for every failure. WEYLWALK_DEBUG=1 shows tracebacks."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
     try:
         sys.exit(commands.main(prog_name="weylwalk", standalone_mode=False))

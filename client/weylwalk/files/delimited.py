@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import warnings
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,8 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from weylwalk.errors import InputError
+from weylwalk.errors import InputError, WeylwalkWarning
 from weylwalk.files.text import read_text
+from weylwalk.model.fields import brief
 
 MAX_BYTES = 500 * 10**6
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -75,7 +77,7 @@ def _assumed_header(path: Path, lines: list[str]) -> tuple[list[str], int]:
 
 
 def read_columns(path: Path) -> Columns:
-    text = read_text(path, MAX_BYTES).replace("−", "-").replace("\xa0", " ").replace("\u200b", "")
+    text = read_text(path, MAX_BYTES)[0].replace("−", "-").replace("\xa0", " ").replace("\u200b", "")
     lines = text.split("\n")
     try:
         # The last candidate before the numbers: a comment above may name the columns too.
@@ -98,12 +100,13 @@ def _parse(
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     while not names[-1]:
         names.pop()
-    used = [(i, name) for i, name in enumerate(names) if not _INDEX_COLUMN.fullmatch(name)]
+    used = [(i, n) for i, n in enumerate(names) if n in ("x", "y", "z") or _VALUE_COLUMN.fullmatch(n)]
+    others = [n for i, n in enumerate(names) if (i, n) not in used and not _INDEX_COLUMN.fullmatch(n)]
+    if others:
+        warnings.warn(
+            f"{path}, line {start}: ignoring the columns {brief(others)}", WeylwalkWarning, stacklevel=2
+        )
     for i, name in used:
-        if name not in ("x", "y", "z") and not _VALUE_COLUMN.fullmatch(name):
-            raise InputError(
-                f"{path}, line {start}: unknown column {name!r}; expected x, y, z, re0, im0, re1, ..."
-            )
         if names.index(name) != i:
             raise InputError(f"{path}, line {start}: the column {name!r} is given twice")
     flat, numbers, delimiter = array("d"), array("q"), None

@@ -3,11 +3,12 @@
 import json
 import re
 import tomllib
+import warnings
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from weylwalk.errors import InputError
+from weylwalk.errors import InputError, WeylwalkWarning
 from weylwalk.files.text import read_text
 from weylwalk.model.sweep import as_data
 
@@ -30,7 +31,7 @@ def _anchored(value: Any, directory: Path, key: str = "") -> Any:
 
 
 def read_job_file(path: Path) -> dict[str, Any]:
-    text = read_text(path, MAX_BYTES)
+    text, guessed = read_text(path, MAX_BYTES)
     # Typeset minus signs and spaces come with text pasted from papers. Strings stay as they are.
     pieces = re.split(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')""", text)
     pieces[::2] = [piece.replace("−", "-").replace("\xa0", " ") for piece in pieces[::2]]
@@ -41,4 +42,7 @@ def read_job_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
     if not isinstance(table, dict):
         raise InputError(f"{path} must hold a table of job keys")
+    if guessed and not json.dumps(table, ensure_ascii=False, default=str).isascii():
+        problem = f"{path} is not Unicode, so its names and paths are read as Windows-1252"
+        warnings.warn(f"{problem}; save it as UTF-8 if they come out wrong", WeylwalkWarning, stacklevel=2)
     return _anchored(table, path.parent)

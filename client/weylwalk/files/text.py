@@ -25,8 +25,8 @@ def require_file(path: Path, limit: int) -> None:
         raise InputError(f"{path} is {size_text(size)}; the limit for such a file is {size_text(limit)}")
 
 
-def read_text(path: Path, limit: int) -> str:
-    """The text, with "\\n" between lines.
+def read_text(path: Path, limit: int) -> tuple[str, bool]:
+    """The text, with "\\n" between lines, and whether its code page had to be guessed.
 
     Legacy code pages agree on digits and ASCII names, so which of them a file uses changes no number.
     """
@@ -42,9 +42,9 @@ def read_text(path: Path, limit: int) -> str:
     if encoding == "utf-8" and b"\0" in data[:200]:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     try:
-        text = data.decode(encoding)
+        text, guessed = data.decode(encoding), False
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace") if encoding == "utf-8" else "\0"
+        text, guessed = data.decode("cp1252", errors="replace") if encoding == "utf-8" else "\0", True
     if "\0" in text:
         raise InputError(f"{path} is not a text file")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), guessed

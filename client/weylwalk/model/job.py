@@ -1,5 +1,6 @@
 """The specification of an evolution: the keys of a job file."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
@@ -37,7 +38,7 @@ class Queued(Frozen):
     @field_validator("name")
     @classmethod
     def _printable(cls, name: str) -> str:
-        if not name.isprintable():
+        if any(unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp") for letter in name):
             raise ValueError(f"must be one line of printable text, found {name!r}")
         return name
 
