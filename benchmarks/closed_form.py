@@ -85,3 +85,6 @@ def closed_form() -> Iterator[Row]:
         python / ours,
         20,
     )
+    large = Planes(load_backend("cpu"), 256, cone(256), exact=True)
+    seconds = once(lambda: sum(1 for _ in large.propagators(1)))
+    yield Row("Whole exact table, t = 256, in process", "integers and rounded propagator", f"{seconds:.1f} s")

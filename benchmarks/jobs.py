@@ -39,16 +39,20 @@ def start_up() -> Iterator[Row]:
 
 def memory() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        for method, factor, n in (("step", 1.25, 256), ("spectral", 1.5, 150), ("spectral", 1.5, 324)):
-            seconds, peak, _ = _run(packet([2 * n] * 3, t=40, snapshots=[21], method=method), folder)
-            state = 32 * n**3 / 1e9
-            yield at_most(
-                f"Peak worker memory, `{method}`, {n}³, two snapshots",
-                f"state {state:.2f} GB; {seconds:.0f} s",
-                peak,
-                factor * state + 0.5,
-                " GB",
-            )
+        # Unlike a packet with one spinor, a packet in a band has a spectrum that must be held.
+        band = {"initial": {"kind": "gaussian", "sigma": 30, "k0": [0.3, 0.2, 0.1], "band": "+"}}
+        for walk, method, n in (
+            ({"kind": "weyl"}, "step", 256),
+            ({"kind": "weyl"}, "spectral", 150),
+            ({"kind": "weyl"}, "spectral", 324),
+            ({"kind": "dirac", "mass": 0.3}, "spectral", 216),
+        ):
+            job = packet([2 * n] * 3, t=40, snapshots=[21], method=method, walk=walk) | band
+            seconds, peak, _ = _run(job, folder)
+            state = (32 if walk["kind"] == "weyl" else 128) * n**3 / 1e9
+            work = f"Peak worker memory, {walk['kind'].title()}, `{method}`, {n}³, two snapshots"
+            allowed = (1.25 if method == "step" else 1.5) * state + 0.5
+            yield at_most(work, f"state {state:.2f} GB; {seconds:.0f} s", peak, allowed, " GB")
         job = {
             "t": 1000,
             "initial": {"kind": "point"},

@@ -89,5 +89,9 @@ def require_disk(plan: Plan, free: int | None) -> None:
     if free is not None and plan.disk > free:
         raise InputError(
             f"the job needs {size_text(plan.disk)} of disk, and {size_text(free)} is free; "
-            "try fewer snapshots, or a [region]"
+            + (
+                "try a smaller window"
+                if plan.method == "closed form"
+                else "try fewer snapshots, or a [region]"
+            )
         )
