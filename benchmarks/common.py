@@ -36,9 +36,7 @@ class Row:
 
 
 def at_least(work: str, measured: str, ratio: float, target: float) -> Row:
-    return Row(
-        work, measured, f"{ratio:.1f}×" if ratio < 100 else f"{ratio:.0f}×", f"≥ {target:g}×", ratio >= target
-    )
+    return Row(work, measured, f"{ratio:.{2 if ratio < 10 else 0}f}×", f"≥ {target:g}×", ratio >= target)
 
 
 def at_most(work: str, measured: str, value: float, target: float, unit: str = "") -> Row:

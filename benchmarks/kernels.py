@@ -37,7 +37,8 @@ def observing() -> Iterator[Row]:
     job = packet([512] * 3, method="step", device="cpu")
     evolve(packet([16] * 3), t=2, observe_every=1)
     plain, watched, empty = best(
-        *(lambda k=k: evolve(job, **k) for k in ({"t": 200}, {"t": 200, "observe_every": 10}, {"t": 0}))
+        *(lambda k=k: evolve(job, **k) for k in ({"t": 200}, {"t": 200, "observe_every": 10}, {"t": 0})),
+        rounds=5,
     )
     text = f"{watched - empty:.2f} s against {plain - empty:.2f} s"
     yield at_most(

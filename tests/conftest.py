@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+# Tests run side by side, and idle BLAS threads spin.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["WEYLWALK_CACHE"] = str(Path(__file__).parent.parent / ".pytest_cache" / "weylwalk")
 for _name in [
     name for name in os.environ if name.startswith("AWS_") or name in ("WEYLWALK_CONNECT", "WEYLWALK_BROKER")

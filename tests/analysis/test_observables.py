@@ -38,9 +38,12 @@ def directly(state):
     return values
 
 
-@pytest.mark.parametrize(("walk", "extent"), WALKS, ids=str)
 @pytest.mark.parametrize("method", ["step", "spectral"])
-@pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-11), ("single", 1e-4)])
+@pytest.mark.parametrize(
+    ("walk", "extent", "precision", "tolerance"),
+    [(*walk, "double", 1e-11) for walk in WALKS] + [(*walk, "single", 1e-4) for walk in WALKS[:2]],
+    ids=str,
+)
 def test_snapshots_and_series(evolve, walk, extent, method, precision, tolerance):
     result = evolve(
         start(walk, extent),

@@ -75,7 +75,7 @@ def test_the_gateway_refuses_what_it_should(processes, tmp_path):
         assert http.put(f"{upload}/g", content=iter([bytes(15_000)] * 2)).status_code == 413
     with pytest.raises(ww.InputError, match="limit is 20000 bytes"):
         laptop(processes).submit(np.full((2, 16, 16, 16), 8192**-0.5), t=1)
-    assert not processes.client.jobs()
+    assert not processes.client.jobs() and not list((processes.store / "uploads").glob("*/*"))
     assert "none is connected" in processes.client.submit(ww.point(), t=1).status().reason
     replace(connection, broker=re.sub(":[0-9a-f]+@", ":not-the-password@", connection.broker)).save(
         tmp_path / "wrong.toml"

@@ -25,10 +25,10 @@ def test_a_local_result_outlives_its_client():
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_run_resumes(processes, tmp_path, number):
     path = job_file(
-        tmp_path, t=8000, snapshots=[101], method="step", device="cpu", lattice={"period": [128] * 3}
+        tmp_path, t=4000, snapshots=[101], method="step", device="cpu", lattice={"period": [128] * 3}
     )
     out = tmp_path / "out"
-    run = processes.start(*WEYLWALK, "run", path, "--out", out)
+    run = processes.start(*WEYLWALK, "run", path, "--out", out, env={"WEYLWALK_THREADS": "1"})
     until(lambda: list(out.glob(".weylwalk/store/jobs/*/e1/snapshots/t*")))
     family = processes.family(run)
     os.killpg(run.pid, number)

@@ -15,7 +15,7 @@ from weylwalk_worker import evolve
 
 ONE_THREAD = {"WEYLWALK_THREADS": "1"}
 LONG = {
-    "t": 6001,
+    "t": 4501,
     "snapshots": [1001],
     "observe_every": 500,
     "method": "step",

@@ -1,13 +1,14 @@
 """The amplitudes of Gaussian packets and plane waves."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 
 import numpy as np
 
 from weylwalk.errors import InputError
 from weylwalk.model.initial import Gaussian, PlaneWave, Wave, unit_spinor
-from weylwalk.model.lattice import Grid, Period, tiles
+from weylwalk.model.lattice import Cells, Grid, Period, tile_shape, tiles
 from weylwalk.model.state import squared_norm
 from weylwalk.model.walks import Walk, Weyl
 
@@ -117,20 +118,20 @@ class Packet:
             raise InputError("the packet is too narrow to reach a site of the lattice: raise initial.sigma")
         return [self.spinor / math.sqrt(total), *profiles]
 
-    def fill(self, target: np.ndarray, grid: Grid) -> None:
+    def fill(self, target: np.ndarray, grid: Grid, threads: int = 1) -> None:
         """Write the packet's part on `grid` into `target`, which holds zeros."""
         own = next((g for g in self.grids if g.parity == grid.parity), None)
         if own is None:
             return
         target = target[:, *grid.cells_of(own)]
         if self.wave.band and isinstance(self.wave, Gaussian):
-            self._fill_band(target, own)
+            self._fill_band(target, own, threads if own.size > 2**18 else 1)
             return
         spinor, first, *others = self.factors(own)
         rest = _outer([spinor, np.ones(1), *others])
         np.multiply(first.reshape(-1, *[1] * len(others)), rest, out=target, casting="same_kind")
 
-    def _fill_band(self, target: np.ndarray, grid: Grid) -> None:
+    def _fill_band(self, target: np.ndarray, grid: Grid, threads: int) -> None:
         """Project each mode onto the band at its own momentum, so that the packet does not split."""
         import scipy.fft
 
@@ -143,8 +144,9 @@ class Packet:
             momenta.append(k)
             weights.append(np.fft.fft(self._profile(reference, axis), norm="ortho") * shift)
         hops, matrices = self._odd_part()
-        images, total = matrices @ self.spinor, 0.0
-        for cells in tiles(grid.shape):
+        images = matrices @ self.spinor
+
+        def project(cells: Cells) -> float:
             waves = [np.exp(1j * np.outer(hops[:, a], momenta[a][c])) for a, c in enumerate(cells)]
             partial = images
             for wave in waves[:-1]:
@@ -154,10 +156,13 @@ class Packet:
             odd *= np.divide(self._band_sign, gap, out=np.zeros_like(gap), where=gap > 1e-12)
             odd += self.spinor.reshape(-1, *[1] * len(cells))
             odd *= _outer([w[c] for w, c in zip(weights, cells, strict=True)])
-            total += squared_norm(odd)
             target[:, *cells] = odd
+            return squared_norm(odd)
+
+        with ThreadPoolExecutor(min(threads, 8)) as pool:
+            total = sum(pool.map(project, tiles(grid.shape, tile_shape(grid.shape, 2**15))))
         for component in target:
-            result = scipy.fft.ifftn(component, norm="ortho", overwrite_x=True)
+            result = scipy.fft.ifftn(component, norm="ortho", overwrite_x=True, workers=threads)
             np.multiply(result, 1 / math.sqrt(total * len(self.grids)), out=component)
 
 

@@ -1,10 +1,12 @@
 """States: a few dense blocks of amplitudes, each on one sublattice."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -29,17 +31,17 @@ class Block:
 
     grid: Grid
     read: Callable[[Cells], np.ndarray]
-    in_memory: bool = False
+    home: Literal["memory", "store", "elsewhere"] = "elsewhere"
 
     @classmethod
     def of(cls, grid: Grid, array: np.ndarray) -> "Block":
-        return cls(grid, lambda cells: array[:, *cells], in_memory=True)
+        return cls(grid, lambda cells: array[:, *cells], "memory")
 
     def pieces(self) -> Iterator[Cells]:
         """Cells that are quick to read in turn: whole planes from memory, and chunks from anywhere else."""
         shape = self.grid.shape
         planes = max(1, 2**18 * shape[0] // max(1, self.grid.size))
-        return tiles(shape, (planes, *shape[1:]) if self.in_memory and self.grid.size else None)
+        return tiles(shape, (planes, *shape[1:]) if self.home == "memory" and self.grid.size else None)
 
     def load(self) -> np.ndarray:
         return self.read(tuple(slice(0, n) for n in self.grid.shape))
@@ -83,8 +85,9 @@ class State:
     def tiles(self) -> Iterator[tuple[Grid, np.ndarray]]:
         """The amplitudes in pieces of a few megabytes."""
         for block in self.blocks:
-            for cells in tiles(block.grid.shape):
-                yield block.grid.part(cells), block.read(cells)
+            cells = list(tiles(block.grid.shape))
+            arrays = (_ahead if block.home == "store" and len(cells) > 1 else map)(block.read, cells)
+            yield from zip(map(block.grid.part, cells), arrays, strict=True)
 
     def norm(self) -> float:
         """Σ|ψ|² over the sites held: the total probability."""
@@ -151,6 +154,16 @@ class State:
             f"<State t={self.t}: {shapes} sites, {self.components} components, {self.dtype}, "
             f"{lattice}, {size_text(self.nbytes)}{window}>"
         )
+
+
+def _ahead(read: Callable[[Cells], np.ndarray], cells: Sequence[Cells]) -> Iterator[np.ndarray]:
+    """Like `map`, but the next two are read and checked while the caller works on this one."""
+    with ThreadPoolExecutor(2) as pool:
+        pending = deque(pool.submit(read, part) for part in cells[:2])
+        for part in cells[2:]:
+            pending.append(pool.submit(read, part))
+            yield pending.popleft().result()
+        yield from (future.result() for future in pending)
 
 
 def squared_norm(array: np.ndarray) -> float:

@@ -78,7 +78,9 @@ def read_state(group: Group) -> State:
 
     blocks = tuple(
         Block(
-            Grid(**{key: tuple(value) for key, value in grid.items()}), partial(read, "psi" + _suffix(index))
+            Grid(**{key: tuple(value) for key, value in grid.items()}),
+            partial(read, "psi" + _suffix(index)),
+            "store",
         )
         for index, grid in enumerate(attributes["blocks"])
     )

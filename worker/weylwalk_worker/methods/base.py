@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any, Protocol, cast
 
@@ -119,7 +120,9 @@ class Setting:
                 block = Block.of(Grid(site, ones, ones), spinor.reshape(-1, *ones))
                 paste(State((block,), len(site), len(spinor)), array, grid, spec.period)
             elif isinstance(spec.initial, Wave):
-                Packet(spec.initial, spec.walk, spec.period).fill(array, grid)
+                packet = Packet(spec.initial, spec.walk, spec.period)
+                # Inside `each`, BLAS keeps to one thread, and leaves the others to the packet.
+                self.backend.each(partial(packet.fill, array, grid), [self.backend.width])
             elif isinstance(spec.initial, Upload):
                 self._paste(self.inputs[spec.initial.id], array, grid)
 

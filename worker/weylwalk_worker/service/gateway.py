@@ -71,7 +71,7 @@ class Gateway:
         upload = match[1]
         if await run_in_threadpool(self._ledger.upload_in_use, upload):
             raise HTTPException(403, "a job uses this upload, so it can no longer change")
-        room, size, parts = min(MAX_FILE_BYTES, self._limit - self._received[upload]), 0, []
+        size, parts = 0, []
         refusal = HTTPException(
             413,
             f"too large: the limit is {self._limit} bytes for an upload, "
@@ -84,10 +84,14 @@ class Gateway:
             if (size := size + len(part)) > MAX_FILE_BYTES:
                 raise refusal
         self._received[upload] += size
-        if size > room or self._received[upload] > self._limit:
-            await run_in_threadpool(self._store.remove, f"uploads/{upload}")
-            raise refusal
-        await run_in_threadpool(self._store.put, key, *parts)
+        try:
+            if self._received[upload] <= self._limit:
+                await run_in_threadpool(self._store.put, key, *parts)
+        finally:
+            # Files arrive side by side, so another may pass the limit while this one is being written.
+            if self._received[upload] > self._limit:
+                await run_in_threadpool(self._store.remove, f"uploads/{upload}")
+                raise refusal
         return Response(status_code=204)
 
     def _delete(self, key: str) -> Response:
