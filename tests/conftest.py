@@ -58,6 +58,27 @@ def evolve(backend, evolve_on):
 
 
 @pytest.fixture(scope="session")
+def long_job(evolve_on):
+    """A job that keeps one thread of this machine busy long enough to be disturbed, and its true result."""
+    from weylwalk_worker.backends.cpu.backend import CpuBackend
+
+    backend, seconds = CpuBackend(1), []
+    job = {
+        "snapshots": [101],
+        "observe_every": 500,
+        "method": "step",
+        "device": "cpu",
+        "checkpoint_seconds": 0.2,
+        "lattice": {"period": [128] * 3},
+        "initial": {"kind": "gaussian", "sigma": 9, "k0": [0.3, 0.2, 0.1]},
+    }
+    for _ in range(3):
+        seconds.append(evolve_on(backend, job, t=120).record["timings"]["total"])
+    job["t"] = 2 * round(120 / min(seconds)) + 201
+    return job, evolve_on(backend, job)
+
+
+@pytest.fixture(scope="session")
 def shared(tmp_path_factory):
     """One service with one worker, for tests that do it no harm."""
     from processes import Processes

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 
 import weylwalk as ww
 from processes import ROOT, cli, free_port, until
+from weylwalk.cli import commands
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PATH = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
@@ -53,10 +55,22 @@ def test_job_files(shared, tmp_path, text):
 
 
 @pytest.mark.parametrize(
-    "text", [example for example in examples("sh") if not example.id.startswith("cluster")]
+    "text", [example for example in examples("sh") if not example.id.startswith(("cluster", "studies"))]
 )
 def test_shell(shared, tmp_path, text):
     shell(text, tmp_path, WEYLWALK_CONNECT=str(shared.connection))
+
+
+@pytest.mark.parametrize("text", [example for example in examples("sh") if example.id.startswith("studies")])
+def test_studies(shared, tmp_path, monkeypatch, text):
+    """In this process, which has already paid for the imports."""
+    shutil.copytree(ROOT / "configs", tmp_path / "configs")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("WEYLWALK_CONNECT", str(shared.connection))
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    for program, *arguments in map(shlex.split, text.splitlines()):
+        commands.main(arguments, program, standalone_mode=False)
+        assert program == "weylwalk" and Path(arguments[-1]).exists()
 
 
 def test_the_way_from_nothing_to_a_laptop(processes, tmp_path):

@@ -9,7 +9,6 @@ import pytest
 
 import weylwalk as ww
 from processes import WEYLWALK, alive, cli, job_file, until
-from weylwalk_worker import evolve
 from weylwalk_worker.machine import find_gpus
 
 
@@ -23,10 +22,8 @@ def test_a_local_result_outlives_its_client():
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
-def test_an_interrupted_run_resumes(processes, tmp_path, number):
-    path = job_file(
-        tmp_path, t=4000, snapshots=[101], method="step", device="cpu", lattice={"period": [128] * 3}
-    )
+def test_an_interrupted_run_resumes(processes, long_job, tmp_path, number):
+    path = job_file(tmp_path, **long_job[0] | {"checkpoint_seconds": 1000})
     out = tmp_path / "out"
     run = processes.start(*WEYLWALK, "run", path, "--out", out, env={"WEYLWALK_THREADS": "1"})
     until(lambda: list(out.glob(".weylwalk/store/jobs/*/e1/snapshots/t*")))
@@ -38,7 +35,7 @@ def test_an_interrupted_run_resumes(processes, tmp_path, number):
     cli("run", path, "--out", out)
     result = ww.open_result(out)
     assert result.record["timings"]["resumed_from"] > 100 and not (out / ".weylwalk").exists()
-    assert np.array_equal(result.snapshot().sites()[1], evolve(path).snapshot().sites()[1])
+    assert np.array_equal(result.snapshot().sites()[1], long_job[1].snapshot().sites()[1])
     assert "already holds a result" in cli("run", path, "--out", out, status=2).stderr
 
 

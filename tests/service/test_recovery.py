@@ -14,21 +14,12 @@ from processes import Processes, alive, until
 from weylwalk_worker import evolve
 
 ONE_THREAD = {"WEYLWALK_THREADS": "1"}
-LONG = {
-    "t": 4501,
-    "snapshots": [1001],
-    "observe_every": 500,
+PACKET = {
     "method": "step",
-    "checkpoint_seconds": 0.3,
     "lattice": {"period": [128] * 3},
     "initial": {"kind": "gaussian", "sigma": 9, "k0": [0.3, 0.2, 0.1]},
 }
-ENDLESS = LONG | {"t": 10**9, "observe_every": None, "checkpoint_seconds": 1000}
-
-
-@pytest.fixture(scope="module")
-def undisturbed():
-    return evolve(LONG, device="cpu")
+ENDLESS = PACKET | {"t": 10**9, "snapshots": [101]}
 
 
 class Cluster(Processes):
@@ -71,7 +62,8 @@ def checkpointed(cluster, job):
 def assert_identical(result, expected):
     assert result.times == expected.times
     for t in result.times:
-        assert result.snapshot(t).sites()[1].tobytes() == expected.snapshot(t).sites()[1].tobytes()
+        (found,), (block,) = result.snapshot(t).blocks, expected.snapshot(t).blocks
+        assert found.grid == block.grid and found.load().tobytes() == block.load().tobytes()
     found, series = result.observe(), expected.observe()
     assert np.array_equal(found["t"], series["t"]) and np.abs(found["spin"] - series["spin"]).max() < 1e-13
 
@@ -82,9 +74,10 @@ def kill_family(cluster, worker):
     worker.wait()
 
 
-def test_kill_in_a_step(cluster, undisturbed):
+def test_kill_in_a_step(cluster, long_job):
+    keys, undisturbed = long_job
     cluster.crew(2)
-    job = cluster.client.submit(LONG)
+    job = cluster.client.submit(keys)
     checkpointed(cluster, job)
     victim = cluster.holder(job)
     family = cluster.family(victim)
@@ -99,7 +92,7 @@ def test_kill_in_a_step(cluster, undisturbed):
 
 def test_kill_in_a_snapshot_write(cluster):
     cluster.crew(2)
-    keys = LONG | {"t": 9, "snapshots": [5], "observe_every": 3, "lattice": {"period": [300] * 3}}
+    keys = PACKET | {"t": 9, "snapshots": [5], "observe_every": 3, "lattice": {"period": [300] * 3}}
     job = cluster.client.submit(keys)
     victim, folder = cluster.holder(job), cluster.store / "jobs" / job.id
     computing = psutil.Process(cluster.entry(victim)["pid"])
@@ -112,9 +105,10 @@ def test_kill_in_a_snapshot_write(cluster):
     job.delete()
 
 
-def test_a_thawed_worker_cannot_commit(cluster, undisturbed):
+def test_a_thawed_worker_cannot_commit(cluster, long_job):
+    keys, undisturbed = long_job
     cluster.crew(2)
-    job = cluster.client.submit(LONG)
+    job = cluster.client.submit(keys)
     checkpointed(cluster, job)
     frozen = cluster.holder(job)
     os.killpg(frozen.pid, signal.SIGSTOP)
@@ -139,13 +133,14 @@ def test_a_healthy_job_outlasts_its_lease_and_runs_once(cluster):
     # The message was acknowledged on receipt, so no visibility timeout can ever deliver it again.
     assert not ledger._redis.hlen("unacked")
     job.cancel()
-    assert job.wait(30).state == "cancelled" and job.result(partial=True).times == [1001]
+    assert job.wait(30).state == "cancelled" and job.result(partial=True).times == [101]
 
 
 @pytest.mark.parametrize("send", [os.kill, os.killpg], ids=["process", "group"])
-def test_sigterm_checkpoints_and_hands_back(cluster, undisturbed, send):
+def test_sigterm_checkpoints_and_hands_back(cluster, long_job, send):
+    keys, undisturbed = long_job
     cluster.crew(2)
-    job = cluster.client.submit(LONG | {"checkpoint_seconds": 1000})
+    job = cluster.client.submit(keys | {"checkpoint_seconds": 1000})
     cluster.computing(job)
     leaving = cluster.holder(job)
     family = cluster.family(leaving)
@@ -156,9 +151,10 @@ def test_sigterm_checkpoints_and_hands_back(cluster, undisturbed, send):
     assert_identical(result, undisturbed)
 
 
-def test_the_broker_is_killed_and_restarted(cluster, undisturbed):
+def test_the_broker_is_killed_and_restarted(cluster, long_job):
+    keys, undisturbed = long_job
     cluster.crew(1)
-    running, outcome = cluster.client.submit(LONG), []
+    running, outcome = cluster.client.submit(keys), []
     batch = cluster.client.map(ww.point(), {"t": [1, 2, 3]}, priority=0)
     waiting = threading.Thread(target=lambda: outcome.append(running.wait(90).state))
     waiting.start()
@@ -187,7 +183,7 @@ def test_a_job_that_always_kills_its_worker(cluster):
 
 
 def test_a_full_disk(cluster, tmp_path):
-    keys = LONG | {"t": 30, "snapshots": [10, 20], "observe_every": 10}
+    keys = PACKET | {"t": 30, "snapshots": [10, 20], "observe_every": 10}
     job = cluster.client.submit(keys, device="gpu")
     folder = cluster.store / "jobs" / job.id
     folder.mkdir(parents=True)
