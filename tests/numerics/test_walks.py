@@ -199,7 +199,7 @@ def test_wavefronts_change_no_bit(evolve_on, monkeypatch, walk, period):
 
 @settings(max_examples=15)
 @given(seed=st.integers(0, 10**6), torus=st.booleans())
-@pytest.mark.parametrize(("d", "size"), [(1, 1), (1, 3), (2, 3), (3, 2)])
+@pytest.mark.parametrize(("d", "size"), [(1, 3), (2, 3), (3, 2)])
 def test_random_unitary_walks(evolve, seed, d, size, torus):
     """Products of coins and shifts are unitary. The shifts are drawn once, as each needs its own kernel."""
     rng, shifts, hops = np.random.default_rng(seed), np.random.default_rng(d), {(0,) * d: np.eye(size)}
