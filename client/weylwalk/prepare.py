@@ -57,14 +57,16 @@ def _describe(state: State, source: str, upload: bool) -> tuple[Upload, float]:
         raise InputError(
             f"{source} is {size_text(state.nbytes)}; the limit for uploads is {size_text(MAX_UPLOAD_BYTES)}"
         )
-    digest = hashlib.sha256(b"" if upload else os.urandom(16))
-    norm = 0.0 if upload else state.norm()
-    for grid, tile in state.tiles() if upload else ():
-        digest.update(repr(grid).encode())
-        digest.update(np.ascontiguousarray(tile).data)
-        norm += squared_norm(tile)
-    grids = tuple(block.grid for block in state.blocks)
-    return Upload(id=digest.hexdigest()[:32], grids=grids, source=source[:4096]), norm
+    if upload:
+        digest, norm = hashlib.sha256(), 0.0
+        for grid, tile in state.tiles():
+            digest.update(repr(grid).encode())
+            digest.update(np.ascontiguousarray(tile).data)
+            norm += squared_norm(tile)
+        name = digest.hexdigest()[:32]
+    else:
+        name, norm = os.urandom(16).hex(), state.norm()
+    return Upload(id=name, grids=tuple(block.grid for block in state.blocks), source=source[:4096]), norm
 
 
 def _require_fit(state: State, spec: Evolution, source: str) -> None:

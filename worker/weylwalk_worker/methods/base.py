@@ -26,6 +26,11 @@ def whole(shape: Sequence[int]) -> Cells:
     return in3([slice(0, n) for n in shape], slice(0, 1))
 
 
+def along(span: slice, axis: int) -> Cells:
+    """`span` of one axis, and all of the other two."""
+    return tuple(span if a == axis else slice(None) for a in range(3))
+
+
 def is_product(spec: Evolution) -> bool:
     """Whether the initial state is a spinor times one function of each coordinate."""
     initial = spec.initial

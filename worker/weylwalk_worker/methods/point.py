@@ -14,7 +14,7 @@ from weylwalk.model.lattice import Bounds, Cells
 from weylwalk.model.layout import Family
 from weylwalk.model.walks import PAULI
 from weylwalk_worker.backends import Array
-from weylwalk_worker.methods.base import DeviceBlock, Setting
+from weylwalk_worker.methods.base import DeviceBlock, Setting, along
 from weylwalk_worker.methods.spectral import SLAB_BYTES, SMALL_BYTES, slab_axis
 
 _MATRICES = np.array(
@@ -60,9 +60,6 @@ class PointSource:
             setting.backend.each(multiply, [range(i, 8, count) for i in range(count)])
             return out
 
-        def cut(start: int, stop: int) -> tuple[slice, ...]:
-            return tuple(slice(start, stop) if a == axis else slice(None) for a in range(3))
-
         thickness = max(1, SLAB_BYTES // (64 * n * n))
         batch = max(thickness, SMALL_BYTES * extents[axis] // (64 * math.prod(extents)))
         result = None
@@ -73,16 +70,16 @@ class PointSource:
                 setting.pulse()
                 stop = min(last, start + thickness)
                 parts = setting.backend.octant_modes(
-                    [k[c] for c in cut(start, stop)], t, setting.spec.weyl_sign
+                    [k[c] for c in along(slice(start, stop), axis)], t, setting.spec.weyl_sign
                 )
                 for other in sorted((2, 1 - axis), key=extents.__getitem__):
                     parts = transform(parts, other, waves[other])
-                held[:, *cut(start - first, stop - first)] = parts
+                held[:, *along(slice(start - first, stop - first), axis)] = parts
             if batch >= n:
                 return transform(held, axis, waves[axis])
             result = xp.zeros((8, *extents)) if result is None else result
             for i in range(0, extents[axis], batch):
-                result[:, *cut(i, i + batch)] += transform(
+                result[:, *along(slice(i, i + batch), axis)] += transform(
                     held, axis, waves[axis][:, i : i + batch, first:last]
                 )
         return result

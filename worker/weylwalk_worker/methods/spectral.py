@@ -15,7 +15,7 @@ import numpy as np
 from weylwalk.model.lattice import Bounds, Cells, Grid
 from weylwalk.model.layout import Family, Layout
 from weylwalk_worker.backends import Array
-from weylwalk_worker.methods.base import DeviceBlock, Setting, in3, is_product
+from weylwalk_worker.methods.base import DeviceBlock, Setting, along, in3, is_product
 from weylwalk_worker.methods.spectra import HeldSpectrum, ProductSpectrum, mode_buffer
 
 SLAB_BYTES = 2**23
@@ -56,10 +56,6 @@ def _covers(outer: Sequence[slice], inner: Sequence[slice]) -> bool:
 
 def _moved(cells: Cells, shifts: Sequence[int]) -> Cells:
     return tuple(slice(c.start + shift, c.stop + shift) for c, shift in zip(cells, shifts, strict=True))
-
-
-def _cut(span: slice, axis: int) -> Cells:
-    return tuple(span if a == axis else slice(None) for a in range(3))
 
 
 class Spectral:
@@ -112,15 +108,18 @@ class Spectral:
             scale = 1 / (len(grids) * math.prod(self._shape)) if back else 1
             phases.append(xp.asarray(np.outer(scale * x, y)[..., None]) * xp.asarray(z))
 
+        def turn(c: int) -> None:
+            for block, phase in zip(work, phases, strict=True):
+                block[c] *= phase
+
+        def combine(c: int) -> None:
+            if len(grids) > 1:
+                parts = xp.ascontiguousarray(work[:, c]).view(matrix.dtype).reshape(len(grids), -1)
+                work[:, c] = (matrix @ parts).view(work.dtype).reshape(work[:, c].shape)
+
         def mix(components: range) -> None:
-            for c in components:
-                for block, phase in zip(work, () if back else phases, strict=False):
-                    block[c] *= phase
-                if len(grids) > 1:
-                    parts = xp.ascontiguousarray(work[:, c]).view(matrix.dtype).reshape(len(grids), -1)
-                    work[:, c] = (matrix @ parts).view(work.dtype).reshape(work[:, c].shape)
-                for block, phase in zip(work, phases if back else (), strict=False):
-                    block[c] *= phase
+            for c, stage in product(components, (combine, turn) if back else (turn, combine)):
+                stage(c)
 
         count = min(backend.width, work.shape[1], 1 + work.size // 2**16)
         backend.each(mix, [range(i, work.shape[1], count) for i in range(count)])
@@ -154,13 +153,13 @@ class Spectral:
         for start in span[::thickness]:
             setting.pulse()
             count = min(thickness, span.stop - start)
-            modes = _cut(slice(start, start + count), axis)
-            work = scratch[..., *_cut(slice(0, count), axis)] if home is None else home[..., *modes]
+            modes = along(slice(start, start + count), axis)
+            work = scratch[..., *along(slice(0, count), axis)] if home is None else home[..., *modes]
             self._evolve(modes, work)
             work = work[piece[0]]
             for other in others:
                 backend.fft(work, 2 + other, inverse=True)
-                work = work[..., *_cut(cells[other], other)]
+                work = work[..., *along(cells[other], other)]
             yield start, work
 
     def _in_place(self, piece: Cells, home: Array) -> Array:
@@ -169,7 +168,7 @@ class Spectral:
             pass
         held = home[piece[0], :, *(slice(None) if a == axis else cells[a] for a in range(3))]
         self._setting.backend.fft(held, 2 + axis, inverse=True)
-        return held[..., *_cut(cells[axis], axis)]
+        return held[..., *along(cells[axis], axis)]
 
     def _gathered(self, piece: Cells) -> Array:
         """The same as `_in_place`, with memory in proportion to the piece."""
@@ -185,14 +184,14 @@ class Spectral:
             held = xp.empty(sized(len(span)), spec.dtype)
             for start, work in self._slabs(piece, axis, span, None):
                 first = start - span.start
-                held[..., *_cut(slice(first, first + work.shape[2 + axis]), axis)] = work
+                held[..., *along(slice(first, first + work.shape[2 + axis]), axis)] = work
             return held
 
         plane = math.prod(sized(1)) * spec.dtype.itemsize
         if n * plane <= SMALL_BYTES + 1.25 * extents[axis] * plane:
             held = gather(range(n))
             backend.fft(held, 2 + axis, inverse=True)
-            return held[..., *_cut(cells[axis], axis)]
+            return held[..., *along(cells[axis], axis)]
         # The slabs, even cropped, would dwarf the piece, so they are summed into it in batches.
         result, batch = xp.zeros(sized(extents[axis]), spec.dtype), max(1, SMALL_BYTES // 2 // plane)
         for first in range(0, n, batch):
@@ -202,7 +201,7 @@ class Spectral:
                 rows = np.arange(cells[axis].start, cells[axis].stop)[i : i + batch]
                 waves = np.exp(2j * np.pi * (np.outer(rows, span) % n) / n).astype(spec.dtype)
                 part = xp.tensordot(xp.asarray(waves), held, axes=(1, 2 + axis))
-                result[..., *_cut(slice(i, i + batch), axis)] += xp.moveaxis(part, 0, 2 + axis)
+                result[..., *along(slice(i, i + batch), axis)] += xp.moveaxis(part, 0, 2 + axis)
         return result
 
     def _work_out(self, hull: Cells, wanted: Cells) -> tuple[Cells, Array]:

@@ -17,12 +17,6 @@ from weylwalk_worker.machine import allowed_threads
 _libraries = cache(ThreadpoolController)
 
 
-def _strides(array: np.ndarray) -> tuple[int, ...]:
-    if array.shape[-1] > 1 and array.strides[-1] != array.itemsize:
-        raise ValueError(f"the last axis must be contiguous, found strides {array.strides}")
-    return (*array.strides[:-1], array.itemsize)
-
-
 class CpuBackend:
     name = "cpu"
     xp: Any = np
@@ -69,7 +63,7 @@ class CpuBackend:
         sign: int,
     ) -> None:
         angles = [tables.trigonometry(axis, 8) for axis in k]
-        arrays = ((array.ctypes.data, *_strides(array)) for array in (out, source))
+        arrays = ((array.ctypes.data, *tables.strides(array)) for array in (out, source))
         small = (*angles, *phases[:2], np.pad(phases[2], (0, 8)), t, sign, like(out.dtype))
         self.threads.over(out.shape[1] * out.shape[2], out.size, modes.weyl_modes, *arrays, out.shape, *small)
 
@@ -78,7 +72,15 @@ class CpuBackend:
         walk = (np.argwhere(stencil.pattern).copy(), stencil.matrices[stencil.pattern], ex, ey)
         padded = np.pad(ez, ((0, 0), (0, -len(k[2]) % walk_modes.MODES)))
         batches = len(k[0]) * len(k[1]) * padded.shape[1] // walk_modes.MODES
-        arguments = (array.ctypes.data, array.shape, _strides(array), *walk, padded, t, like(array.dtype))
+        arguments = (
+            array.ctypes.data,
+            array.shape,
+            tables.strides(array),
+            *walk,
+            padded,
+            t,
+            like(array.dtype),
+        )
         self.threads.over(batches, 16 * array.size, walk_modes.walk_modes, *arguments)
 
     def octant_modes(self, k: Sequence[np.ndarray], t: int, sign: int) -> np.ndarray:

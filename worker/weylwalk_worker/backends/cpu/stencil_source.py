@@ -116,8 +116,9 @@ def source(terms: Terms, components: int) -> str:
     hops += ["prefetch(later + @ * sc + at#)", "prefetch(out + sy + @ * sc + at#)"]
     for h, column in sorted({(h, column) for h, _, column in terms}):
         hops.append(f"u# = load(in{h:d} + {column:d} * sc + at#, like)")
-        for n, (hop, row, other) in enumerate(terms):
-            for index, part in enumerate(("re", "im") if (hop, other) == (h, column) else ()):
+        feeds = [(n, row) for n, (hop, row, other) in enumerate(terms) if (hop, other) == (h, column)]
+        for n, row in feeds:
+            for index, part in enumerate(("re", "im")):
                 hops.append(f"entry = load_real(entries, {2 * n + index}, like)")
                 hops.append(f"{part}{row:d}_# = fma(u#, entry, {part}{row:d}_#)")
     square = " + ".join(f"v{c}_# * v{c}_#" for c in range(components))

@@ -19,9 +19,7 @@ _NULL = np.uint64(0)
 
 def _strides(array: Array) -> tuple[int, ...]:
     """The steps of all axes but the last, in elements. The kernels take the last one to be 1."""
-    if array.shape[-1] > 1 and array.strides[-1] != array.itemsize:
-        raise ValueError(f"the last axis must be contiguous, found strides {array.strides}")
-    return tuple(stride // array.itemsize for stride in array.strides[:-1])
+    return tuple(stride // array.itemsize for stride in tables.strides(array)[:-1])
 
 
 def _double(array: Array) -> bool:
