@@ -1,8 +1,9 @@
 """Submitted jobs and batches."""
 
+import json
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -56,6 +57,23 @@ class _Handle:
         finally:
             self._ledger.patience = before
 
+    def _retry(self, jobs: Sequence[str]) -> None:
+        self._ledger.retry(jobs)
+        entries = zip(jobs, self._ledger.jobs(jobs), strict=True)
+        self._client._messenger.send((job, f["device"], int(f["priority"])) for job, f in entries if f)
+
+    def _delete(self, jobs: Sequence[str], batch: str, force: bool) -> None:
+        store = self._client._store
+        store.exists(f"jobs/{jobs[0]}/result.json")  # If the store cannot be reached, the jobs stay listed.
+        uploads = {
+            upload for text in self._ledger.field(jobs, "uploads") for upload in json.loads(text or "[]")
+        }
+        if not self._ledger.delete(jobs, batch=batch, force=force):
+            raise InputError(f"{self.id} is running: cancel it first, or delete it by force")
+        unused = [f"uploads/{upload}" for upload in uploads if not self._ledger.upload_in_use(upload)]
+        for prefix in (*unused, *(f"jobs/{job}" for job in jobs)):
+            store.remove(prefix)
+
 
 def require_done(status: Status | BatchStatus) -> None:
     if isinstance(status, Status) and status.refused:
@@ -108,7 +126,7 @@ class Job(_Handle):
 
     def cancel(self) -> None:
         """Ask the job to stop. It keeps its snapshots, and `retry` resumes it."""
-        if not self._ledger.cancel(self.id):
+        if not self._ledger.cancel([self.id])[0]:
             raise unknown(self.id)
 
     def retry(self) -> None:
@@ -116,17 +134,12 @@ class Job(_Handle):
         status = self.status()
         if status.state not in ("failed", "cancelled"):
             raise InputError(f"{self.id} is {status.state}; only a failed or cancelled job can be retried")
-        self._ledger.retry(self.id)
-        self._client._messenger.send([(self.id, self._ledger.job(self.id)["device"], status.priority)])
+        self._retry([self.id])
 
     def delete(self, *, force: bool = False) -> None:
         """Forget the job and remove its data. Unless `force` is given, it must not be running."""
-        if self.status().state == "running" and not force:
-            raise InputError(f"{self.id} is running: cancel it first, or delete it by force")
-        store = self._client._store
-        store.exists(f"jobs/{self.id}/result.json")  # If the store cannot be reached, the job stays listed.
-        for prefix in (*(f"uploads/{upload}" for upload in self._ledger.delete(self.id)), f"jobs/{self.id}"):
-            store.remove(prefix)
+        self.status()
+        self._delete([self.id], "", force)
 
     def __repr__(self) -> str:
         if self._client._closed or not (fields := self._ledger.job(self.id)):
@@ -195,21 +208,15 @@ class Batch(_Handle):
         return open_result(directory)
 
     def cancel(self) -> None:
-        for job in [*self._present("queued"), *self._present("running")]:
-            job.cancel()
+        self._ledger.cancel([job.id for job in self.jobs])
 
     def retry(self) -> None:
         if not (jobs := self._present("failed", "cancelled")):
             raise InputError(f"{self.id} has no failed or cancelled job to retry")
-        for job in jobs:
-            job.retry()
+        self._retry([job.id for job in jobs])
 
     def delete(self, *, force: bool = False) -> None:
-        if not force and self._present("running"):
-            raise InputError(f"{self.id} is running: cancel it first, or delete it by force")
-        for job in self._present():
-            job.delete(force=True)
-        self._ledger.delete_batch(self.id)
+        self._delete([job.id for job in self.jobs], self.id, force)
 
     def __repr__(self) -> str:
         counts = {} if self._client._closed else self.status().counts

@@ -1,12 +1,13 @@
 """Getting jobs into the ledger exactly once."""
 
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from weylwalk.errors import InputError, ServiceError
 from weylwalk.model.exact import Spec, kind_of
+from weylwalk.model.fields import brief
 from weylwalk.model.initial import Upload
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout, too_large
@@ -20,6 +21,8 @@ from weylwalk.queue.status import ledger_fields
 from weylwalk.store.base import Store
 from weylwalk.store.group import MANIFEST
 from weylwalk.store.snapshot import write_state
+
+Announced = list[tuple[str, str, int]]
 
 
 @contextmanager
@@ -64,44 +67,54 @@ def _own_uploads(spec: Spec, identifier: str) -> dict[str, Any]:
     return keys
 
 
-def submit(ledger: Ledger, messenger: Messenger, store: Any, request: Request, key: str | None) -> str:
-    """Returns the id of the job, or of the batch. `store()` gives the store, which only uploads need."""
-    content = request.fingerprint
-    with _submission_key(key, fingerprint([ledger.address, content])) as chosen:
-        stem = fingerprint(chosen)[:16]
-        ids = (
-            [stem]
-            if request.axes is None
-            else [fingerprint([stem, i])[:16] for i in range(len(request.jobs))]
+def _entries(request: Request, identifier: str) -> tuple[dict[str, dict[str, Any]], dict[str, State]]:
+    """The ledger's entry for each job, and the states to upload, by their ids."""
+    jobs, content = {}, request.fingerprint
+    inputs: dict[str, State] = {}
+    for index, parameters in enumerate(combinations(request.axes or {})):
+        prepared = request.jobs[index]
+        own = {fingerprint([identifier, name]): state for name, state in prepared.inputs.items()}
+        inputs |= own
+        more = {"batch": identifier, "parameters": parameters} if request.axes else {}
+        keys = _own_uploads(prepared.spec, identifier)
+        job = fingerprint([identifier, index])[:16] if request.axes else identifier
+        jobs[job] = ledger_fields(
+            kind_of(prepared.spec), keys, uploads=list(own), fingerprint=content, **more
         )
+    return jobs, inputs
+
+
+def _accept(ledger: Ledger, store: Callable[[], Store], request: Request, key: str) -> tuple[str, Announced]:
+    name, content = "batch-" * bool(request.axes) + fingerprint(key)[:16], request.fingerprint
+    # A reservation lapses if, during the upload, another client uses the key and then deletes its job.
+    for _ in range(3):
+        reservation = ledger.reserve(name, content)
+        identifier = reservation.identifier
+        if reservation.accepted:
+            if reservation.accepted != content:
+                raise InputError(f"the key {brief(key)} already names another job, {identifier}")
+            return identifier, []
+        if not request.axes:
+            _require_room(request.jobs[0].spec, ledger.workers())
+        jobs, inputs = _entries(request, identifier)
+        for upload, state in inputs.items():
+            if not store().exists(f"uploads/{upload}/{MANIFEST}"):
+                write_state(store(), f"uploads/{upload}", state)
         batch = (
-            None
-            if request.axes is None
-            else {"id": f"batch-{stem}", "axes": list(request.axes.items()), "jobs": ids}
+            {"id": identifier, "axes": list(request.axes.items()), "jobs": list(jobs)}
+            if request.axes
+            else None
         )
-        identifier = stem if batch is None else f"batch-{stem}"
-        if (known := ledger.field(ids[:1], "fingerprint")[0]) is not None:
-            if known != content:
-                raise InputError(f"the key {key!r} already names another job, {identifier}")
-            return identifier
-        workers, jobs = ledger.workers(), {}
-        inputs: dict[str, State] = {}
-        for job, prepared, parameters in zip(
-            ids, request.jobs, combinations(request.axes or {}), strict=True
-        ):
-            if batch is None:
-                _require_room(prepared.spec, workers)
-            own = {fingerprint([stem, name]): state for name, state in prepared.inputs.items()}
-            inputs |= own
-            more = {"batch": identifier, "parameters": parameters} if batch else {}
-            keys = _own_uploads(prepared.spec, stem)
-            jobs[job] = ledger_fields(
-                kind_of(prepared.spec), keys, uploads=list(own), fingerprint=content, **more
-            )
-        for name, state in inputs.items():
-            target: Store = store()
-            if not target.exists(f"uploads/{name}/{MANIFEST}"):
-                write_state(target, f"uploads/{name}", state)
-        ledger.submit(jobs, batch)
-    messenger.send((job, fields["device"], fields["priority"]) for job, fields in jobs.items())
+        if ledger.submit(jobs, batch, reservation):
+            return identifier, [(job, fields["device"], fields["priority"]) for job, fields in jobs.items()]
+    raise ServiceError(f"other clients keep submitting and deleting jobs with the key {brief(key)}")
+
+
+def submit(
+    ledger: Ledger, messenger: Messenger, store: Callable[[], Store], request: Request, key: str | None
+) -> str:
+    """Returns the id of the job, or of the batch. `store()` gives the store, which only uploads need."""
+    with _submission_key(key, fingerprint([ledger.address, request.fingerprint])) as chosen:
+        identifier, announced = _accept(ledger, store, request, chosen)
+    messenger.send(announced)
     return identifier

@@ -11,6 +11,7 @@ import pytest
 
 import weylwalk as ww
 from processes import Processes, alive, until
+from weylwalk.queue.ledger import Claim
 from weylwalk_worker import evolve
 
 ONE_THREAD = {"WEYLWALK_THREADS": "1"}
@@ -110,7 +111,7 @@ def test_a_thawed_worker_cannot_commit(cluster, long_job):
     cluster.crew(2)
     job = cluster.client.submit(keys)
     checkpointed(cluster, job)
-    frozen = cluster.holder(job)
+    frozen, claim = cluster.holder(job), Claim.of(job.id, cluster.client._ledger.job(job.id))
     os.killpg(frozen.pid, signal.SIGSTOP)
     until(lambda: job.status().attempts == 2)
     before = {item["path"] for item in cluster.client._ledger.with_items(job.id)[1]}
@@ -118,8 +119,27 @@ def test_a_thawed_worker_cannot_commit(cluster, long_job):
     result = job.result(timeout=60)
     until(lambda: f"{job.id} is no longer this worker's" in cluster.log.read_text())
     assert all(item["path"] in before or item["path"].startswith("e2/") for item in result.record["items"])
-    assert not cluster.client._ledger.commit(job.id, 1, "snapshot:7", {})
+    assert not cluster.client._ledger.commit(claim, "snapshot:7", {})
     assert_identical(result, undisturbed)
+
+
+def test_a_deleted_job_cannot_pass_for_its_successor(cluster, long_job):
+    """The old worker is frozen until the new job runs, so that it wakes up with its claim in hand."""
+    keys, undisturbed = long_job
+    cluster.crew(2)
+    old = cluster.client.submit(keys, walk={"chirality": "-"}, key="again")
+    checkpointed(cluster, old)
+    frozen = cluster.holder(old)
+    os.killpg(frozen.pid, signal.SIGSTOP)
+    old.delete(force=True)
+    new = cluster.client.submit(keys, key="again")
+    cluster.computing(new)
+    os.killpg(frozen.pid, signal.SIGCONT)
+    assert_identical(new.result(timeout=60), undisturbed)
+    with pytest.raises(ww.InputError, match="unknown job id"):
+        old.result()
+    until(lambda: not (cluster.store / "jobs" / old.id).exists())
+    assert cluster.client.submit(keys, key="again").id == new.id
 
 
 def test_a_healthy_job_outlasts_its_lease_and_runs_once(cluster):

@@ -1,17 +1,20 @@
--- Every change to the ledger is one of these atomic operations: ARGV[1] names it, ARGV[2] is a job id.
+-- Every change to the ledger is one of these atomic operations. ARGV[1] names it, and the rest are its arguments.
 -- Each can be repeated safely, because a client whose connection drops cannot know whether it ran.
 
-local operation, id = ARGV[1], ARGV[2]
-local job, items = 'weylwalk:job:' .. id, 'weylwalk:items:' .. id
 local QUEUED, LEASES, ALL = 'weylwalk:queued', 'weylwalk:leases', 'weylwalk:jobs'
-local MAX_DEATHS = 3
+local MAX_DEATHS, RESERVATION_SECONDS = 3, 7 * 86400
 local clock = redis.call('TIME')
 local now = clock[1] + clock[2] / 1e6
 local stamp = string.format('%.6f', now)
 
+local id, job, items
+local function choose(identifier)
+    id, job, items = identifier, 'weylwalk:job:' .. identifier, 'weylwalk:items:' .. identifier
+end
 local function get(field) return redis.call('HGET', job, field) end
 local function set(...) redis.call('HSET', job, ...) end
-local function holds(epoch) return get('state') == 'running' and get('epoch') == epoch end
+local function update(fields) for field, value in pairs(cjson.decode(fields)) do set(field, value) end end
+local function holds(token) return get('state') == 'running' and get('token') == token end
 
 -- A job keeps its place in the queue: by priority, and then by order of submission.
 local function enqueue(reason)
@@ -33,104 +36,194 @@ local function hand_back(reason)
     return get('state')
 end
 
-local operations = {}
-
-function operations.submit(fields, uploads)
-    if redis.call('EXISTS', job) == 1 then return 0 end
-    for field, value in pairs(cjson.decode(fields)) do set(field, value) end
-    local sequence = redis.call('INCR', 'weylwalk:sequence')
-    set('submitted', stamp, 'sequence', sequence, 'epoch', 0, 'attempts', 0, 'deaths', 0, 'uploads', uploads)
-    redis.call('ZADD', ALL, sequence, id)
-    for _, upload in ipairs(cjson.decode(uploads)) do redis.call('SADD', 'weylwalk:upload:' .. upload, id) end
-    enqueue('')
-    return 1
-end
-
-function operations.claim(worker, token, seconds)
-    if get('state') == 'running' and get('token') == token then return tonumber(get('epoch')) end
-    if get('state') ~= 'queued' then return 0 end
-    redis.call('ZREM', QUEUED, id)
-    redis.call('ZADD', LEASES, now + seconds, id)
-    set('state', 'running', 'worker', worker, 'token', token, 'reason', '')
-    redis.call('HSETNX', job, 'started', stamp)
-    redis.call('HINCRBY', job, 'attempts', 1)
-    return redis.call('HINCRBY', job, 'epoch', 1)
-end
-
-function operations.renew(epoch, seconds, fields)
-    if not holds(epoch) then return 'fenced' end
-    redis.call('ZADD', LEASES, now + seconds, id)
-    for field, value in pairs(cjson.decode(fields)) do set(field, value) end
-    return get('cancel') and 'cancel' or 'ok'
-end
-
-function operations.commit(epoch, name, entry)
-    if not holds(epoch) then return 0 end
-    redis.call('HSET', items, name, entry)
-    set('deaths', 0)
-    return 1
-end
-
-function operations.finish(epoch, state, reason, fields)
-    if get('state') == state and get('epoch') == epoch then return 1 end
-    if not holds(epoch) then return 0 end
-    for field, value in pairs(cjson.decode(fields)) do set(field, value) end
-    if state == 'done' then redis.call('HDEL', items, 'checkpoint') end
-    finish(state, reason)
-    return 1
-end
-
-function operations.release(epoch, reason)
-    return holds(epoch) and hand_back(reason) or ''
-end
-
--- With an epoch, its holder is known to be dead. Without one, the lease must have run out.
-function operations.reap(epoch, reason)
-    if get('state') ~= 'running' then return '' end
-    if epoch ~= '' and not holds(epoch) then return '' end
-    if epoch == '' and tonumber(redis.call('ZSCORE', LEASES, id) or 0) > now then return '' end
+local function count_death(reason)
     reason = 'worker ' .. get('worker') .. ' ' .. reason
+    redis.call('HDEL', job, 'token')
     if redis.call('HINCRBY', job, 'deaths', 1) < MAX_DEATHS then return hand_back(reason) end
     finish('failed', 'its worker died ' .. MAX_DEATHS .. ' times with no progress; the last time, ' .. reason)
     return 'failed'
 end
 
-function operations.refuse(reason)
+local function is_batch(identifier) return string.sub(identifier, 1, 6) == 'batch-' end
+
+local function exists(identifier)
+    return redis.call('EXISTS', (is_batch(identifier) and 'weylwalk:' or 'weylwalk:job:') .. identifier) == 1
+end
+
+-- Operations on one job, whose id comes before their other arguments.
+local on_job = {}
+
+-- `epoch` is the one that the worker saw when it made its plan.
+function on_job.claim(epoch, worker, pid, token, seconds)
+    if holds(token) then return tonumber(get('epoch')) end
+    if get('state') ~= 'queued' or get('epoch') ~= epoch then return 0 end
+    redis.call('ZREM', QUEUED, id)
+    redis.call('ZADD', LEASES, now + seconds, id)
+    set('state', 'running', 'worker', worker, 'pid', pid, 'token', token, 'lease', seconds, 'reason', '')
+    redis.call('HSETNX', job, 'started', stamp)
+    redis.call('HINCRBY', job, 'attempts', 1)
+    return redis.call('HINCRBY', job, 'epoch', 1)
+end
+
+function on_job.renew(token, seconds, fields)
+    if not holds(token) then return 'fenced' end
+    redis.call('ZADD', LEASES, now + seconds, id)
+    update(fields)
+    return get('cancel') and 'cancel' or 'ok'
+end
+
+function on_job.commit(token, name, entry)
+    if not holds(token) then return 0 end
+    redis.call('HSET', items, name, entry)
+    set('deaths', 0)
+    return 1
+end
+
+function on_job.finish(token, state, reason, fields)
+    if get('state') == state and get('token') == token and not get('refused') then return 1 end
+    if not holds(token) then return 0 end
+    update(fields)
+    if state == 'done' then redis.call('HDEL', items, 'checkpoint') end
+    finish(state, reason)
+    return 1
+end
+
+function on_job.release(token, reason, fields)
+    if not holds(token) then return '' end
+    update(fields)
+    return hand_back(reason)
+end
+
+-- The holder of the claim is known to be dead.
+function on_job.bury(token, reason)
+    return holds(token) and count_death(reason) or ''
+end
+
+-- The caller has been in touch with the broker from `since` on. Before that, the holder may have been cut off too.
+function on_job.reap(since, reason)
+    if get('state') ~= 'running' or tonumber(redis.call('ZSCORE', LEASES, id) or 0) > now then return '' end
+    if now - since < tonumber(get('lease') or 0) then return '' end
+    return count_death(reason)
+end
+
+function on_job.refuse(reason)
     if get('state') ~= 'queued' then return 0 end
     finish('failed', reason)
     set('refused', 1)
     return 1
 end
 
-function operations.explain(reason)
+function on_job.explain(reason)
     if get('state') == 'queued' and get('reason') ~= reason then set('reason', reason) end
     return 1
 end
 
-function operations.cancel()
-    if get('state') == 'queued' then finish('cancelled', 'cancelled on request') end
-    if get('state') == 'running' then set('cancel', 1) end
-    return get('state') or ''
-end
+-- Operations on many jobs, or on none.
+local operations = {}
 
-function operations.retry()
-    if get('state') == 'failed' or get('state') == 'cancelled' then
-        set('deaths', 0)
-        enqueue('')
+local function each(ids, action)
+    local answers = {}
+    for _, identifier in ipairs(cjson.decode(ids)) do
+        choose(identifier)
+        table.insert(answers, action())
     end
-    return get('state') or ''
+    return answers
 end
 
--- Returns the uploads that no other job needs.
-function operations.delete()
-    local unused = {}
-    for _, upload in ipairs(cjson.decode(get('uploads') or '[]')) do
-        redis.call('SREM', 'weylwalk:upload:' .. upload, id)
-        if redis.call('EXISTS', 'weylwalk:upload:' .. upload) == 0 then table.insert(unused, upload) end
+-- What a submission's key stands for: an id, and the fingerprint of what it holds if it has been accepted.
+-- A key that is free gets the id `fresh`, so no id ever serves twice.
+function operations.reserve(name, fresh, fingerprint)
+    local key = 'weylwalk:key:' .. name
+    local held, content, accepted = unpack(redis.call('HMGET', key, 'id', 'fingerprint', 'accepted'))
+    if accepted and exists(held) then return {held, content} end
+    -- The first release took the key's name itself for the id.
+    if exists(name) then
+        local members = is_batch(name) and cjson.decode(redis.call('GET', 'weylwalk:' .. name)).jobs or {name}
+        for _, member in ipairs(members) do
+            choose(member)
+            if get('fingerprint') then return {name, get('fingerprint')} end
+        end
     end
-    for _, index in ipairs({QUEUED, LEASES, ALL}) do redis.call('ZREM', index, id) end
-    redis.call('DEL', job, items)
-    return unused
+    if held and not accepted and content == fingerprint then return {held, ''} end
+    redis.call('DEL', key)
+    redis.call('HSET', key, 'id', fresh, 'fingerprint', fingerprint)
+    redis.call('EXPIRE', key, RESERVATION_SECONDS)
+    return {fresh, ''}
 end
 
-return operations[operation](unpack(ARGV, 3))
+-- Answers 0 if `name` is given and no longer stands for `identifier`.
+function operations.submit(name, identifier, jobs, batch)
+    if name ~= '' then
+        local key = 'weylwalk:key:' .. name
+        local held, accepted = unpack(redis.call('HMGET', key, 'id', 'accepted'))
+        if held ~= identifier then return 0 end
+        if accepted then return exists(identifier) and 1 or 0 end
+        redis.call('HSET', key, 'accepted', 1)
+        redis.call('PERSIST', key)
+    end
+    for _, entry in ipairs(cjson.decode(jobs)) do
+        choose(entry[1])
+        if redis.call('EXISTS', job) == 0 then
+            local sequence = redis.call('INCR', 'weylwalk:sequence')
+            set('submitted', stamp, 'sequence', sequence, 'epoch', 0, 'attempts', 0, 'deaths', 0, unpack(entry, 2))
+            redis.call('ZADD', ALL, sequence, id)
+            for _, upload in ipairs(cjson.decode(get('uploads') or '[]')) do
+                redis.call('SADD', 'weylwalk:upload:' .. upload, id)
+            end
+            enqueue('')
+        end
+    end
+    if batch ~= '' then redis.call('SET', 'weylwalk:' .. identifier, batch) end
+    return 1
+end
+
+function operations.cancel(ids)
+    return each(ids, function()
+        if get('state') == 'queued' then finish('cancelled', 'cancelled on request') end
+        if get('state') == 'running' then set('cancel', 1) end
+        return get('state') or ''
+    end)
+end
+
+function operations.retry(ids)
+    return each(ids, function()
+        if get('state') == 'failed' or get('state') == 'cancelled' then
+            set('deaths', 0)
+            redis.call('HDEL', job, 'gpu_failure')
+            enqueue('')
+        end
+        return get('state') or ''
+    end)
+end
+
+local function forget_key(name, identifier)
+    if name and redis.call('HGET', 'weylwalk:key:' .. name, 'id') == identifier then
+        redis.call('DEL', 'weylwalk:key:' .. name)
+    end
+end
+
+-- Forgets the jobs, and their batch if it is named. Unless forced, it answers 0 and does nothing if one is running.
+function operations.delete(ids, batch, force)
+    for _, running in ipairs(each(ids, function() return get('state') == 'running' end)) do
+        if running and force == '0' then return 0 end
+    end
+    each(ids, function()
+        for _, upload in ipairs(cjson.decode(get('uploads') or '[]')) do
+            redis.call('SREM', 'weylwalk:upload:' .. upload, id)
+        end
+        for _, index in ipairs({QUEUED, LEASES, ALL}) do redis.call('ZREM', index, id) end
+        forget_key(get('key'), id)
+        return redis.call('DEL', job, items)
+    end)
+    if batch ~= '' and exists(batch) then
+        forget_key(cjson.decode(redis.call('GET', 'weylwalk:' .. batch)).key, batch)
+        redis.call('DEL', 'weylwalk:' .. batch)
+    end
+    return 1
+end
+
+if on_job[ARGV[1]] then
+    choose(ARGV[2])
+    return on_job[ARGV[1]](unpack(ARGV, 3))
+end
+return operations[ARGV[1]](unpack(ARGV, 2))

@@ -1,9 +1,13 @@
 """The ledger: Redis hashes with no expiry that are the truth about every job. `ledger.lua` changes them."""
 
 import json
+import os
 import re
+import secrets
 import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,10 +28,35 @@ T = TypeVar("T")
 Fields = dict[str, str]
 
 
+def _texts(values: Mapping[str, Any]) -> Fields:
+    return {k: v if isinstance(v, str) else json.dumps(v) for k, v in values.items() if v is not None}
+
+
 def _fields(values: Mapping[str, Any]) -> str:
-    return json.dumps(
-        {k: v if isinstance(v, str) else json.dumps(v) for k, v in values.items() if v is not None}
-    )
+    return json.dumps(_texts(values))
+
+
+@dataclass(frozen=True)
+class Claim:
+    """One try at a job. The epoch names its folder, and each change is checked against the token."""
+
+    job: str
+    epoch: int
+    token: str
+
+    @classmethod
+    def of(cls, job: str, fields: Fields) -> "Claim":
+        """The claim under which a job is running."""
+        return cls(job, int(fields["epoch"]), fields["token"])
+
+
+@dataclass(frozen=True)
+class Reservation:
+    """The id that a key stands for. `accepted` is the fingerprint of its content, once that is queued."""
+
+    name: str
+    identifier: str
+    accepted: str
 
 
 class Ledger:
@@ -71,8 +100,8 @@ class Ledger:
 
         return self._call(run)
 
-    def _do(self, operation: str, job: str, *arguments: Any) -> Any:
-        return self._call(lambda: self._script(args=[operation, job, *arguments]))
+    def _do(self, operation: str, *arguments: Any) -> Any:
+        return self._call(lambda: self._script(args=[operation, *arguments]))
 
     def close(self) -> None:
         self._redis.close()
@@ -102,25 +131,34 @@ class Ledger:
         wrong = [f"`{key} {value}`" for key, value in wanted.items() if config.get(key) != value]
         return f"the broker may lose accepted jobs: set {', '.join(wrong)}" if wrong else None
 
-    def submit(self, jobs: Mapping[str, Mapping[str, Any]], batch: Mapping[str, Any] | None = None) -> None:
-        """Accept all the jobs or none. A job whose id is known already is left as it is."""
+    def reserve(self, name: str, content: str) -> Reservation:
+        """`name` has the form of a job's id or a batch's, and so has the id that it is given.
 
-        def queue(pipe: Any) -> None:
-            for job, fields in jobs.items():
-                self._script(
-                    args=["submit", job, _fields(fields), json.dumps(fields.get("uploads", []))], client=pipe
-                )
-            if batch:
-                pipe.set(f"weylwalk:{batch['id']}", json.dumps(batch), nx=True)
+        The id stays the same until what it names is deleted, and is never given out again. So nothing that is
+        left of a deleted job, whether a claim, a folder, an upload or a handle, can pass for its successor's.
+        """
+        fresh = name[:-16] + secrets.token_hex(8)
+        return Reservation(name, *self._do("reserve", name, fresh, content))
 
-        self._pipeline(queue, atomic=True)
+    def submit(
+        self,
+        jobs: Mapping[str, Mapping[str, Any]],
+        batch: Mapping[str, Any] | None = None,
+        reservation: Reservation | None = None,
+    ) -> bool:
+        """Accept all the jobs; or none, if the reservation has lapsed. A known id is left as it is."""
+        name, identifier = (reservation.name, reservation.identifier) if reservation else ("", "")
+        marks = {"key": name} if name else {}
+        entries = [
+            [job, *chain(*_texts({**fields, **({} if batch else marks)}).items())]
+            for job, fields in jobs.items()
+        ]
+        record = json.dumps({**batch, **marks}) if batch else ""
+        return bool(self._do("submit", name, identifier, json.dumps(entries), record))
 
     def batch(self, identifier: str) -> dict[str, Any] | None:
         found = self._call(lambda: self._redis.get(f"weylwalk:{identifier}"))
-        return json.loads(found) if found else None
-
-    def delete_batch(self, identifier: str) -> None:
-        self._call(lambda: self._redis.delete(f"weylwalk:{identifier}"))
+        return {name: value for name, value in json.loads(found).items() if name != "key"} if found else None
 
     def job(self, job: str) -> Fields:
         """The job's fields; empty if it is unknown."""
@@ -133,10 +171,16 @@ class Ledger:
         return self._pipeline(lambda pipe: [pipe.hget(f"weylwalk:job:{job}", name) for job in jobs])
 
     def with_items(self, job: str) -> tuple[Fields, list[dict[str, Any]]]:
-        fields, items = self._pipeline(
-            lambda pipe: pipe.hgetall(f"weylwalk:job:{job}").hvals(f"weylwalk:items:{job}"), atomic=True
+        return self.all_with_items([job])[0]
+
+    def all_with_items(self, jobs: Sequence[str]) -> list[tuple[Fields, list[dict[str, Any]]]]:
+        """Each job's fields and what it has committed, as of one moment."""
+        found = self._pipeline(
+            lambda pipe: [pipe.hgetall(f"weylwalk:job:{job}").hvals(f"weylwalk:items:{job}") for job in jobs],
+            atomic=True,
         )
-        return fields, [json.loads(item) for item in items]
+        pairs = zip(found[::2], found[1::2], strict=True)
+        return [(fields, list(map(json.loads, items))) for fields, items in pairs]
 
     def all_ids(self) -> list[str]:
         return self._call(lambda: self._redis.zrange("weylwalk:jobs", 0, -1))
@@ -155,33 +199,39 @@ class Ledger:
         seconds, microseconds = self._call(self._redis.time)
         return seconds + microseconds / 1e6
 
-    def expired_ids(self) -> list[str]:
-        now = self.now()
+    def expired_ids(self, now: float) -> list[str]:
         return self._call(lambda: self._redis.zrangebyscore("weylwalk:leases", "-inf", now))
 
     def upload_in_use(self, upload: str) -> bool:
         return bool(self._call(lambda: self._redis.exists(f"weylwalk:upload:{upload}")))
 
-    def claim(self, job: str, worker: str, token: str, seconds: float) -> int:
-        """The new epoch, or 0 if the job is not waiting."""
-        return self._do("claim", job, worker, token, seconds)
+    def claim(self, job: str, epoch: int, worker: str, seconds: float) -> Claim | None:
+        """Take the job, if it is still waiting and has not been tried since it was seen at `epoch`."""
+        token = secrets.token_hex(8)
+        epoch = self._do("claim", job, epoch, worker, os.getpid(), token, seconds)
+        return Claim(job, epoch, token) if epoch else None
 
-    def renew(self, job: str, epoch: int, seconds: float, fields: Mapping[str, Any]) -> str:
+    def renew(self, claim: Claim, seconds: float, fields: Mapping[str, Any]) -> str:
         """Extend the lease and report progress. Answers "ok", "cancel" or "fenced"."""
-        return self._do("renew", job, epoch, seconds, _fields(fields))
+        return self._do("renew", claim.job, claim.token, seconds, _fields(fields))
 
-    def commit(self, job: str, epoch: int, name: str, item: Mapping[str, Any]) -> bool:
-        return bool(self._do("commit", job, epoch, name, json.dumps(item)))
+    def commit(self, claim: Claim, name: str, item: Mapping[str, Any]) -> bool:
+        return bool(self._do("commit", claim.job, claim.token, name, json.dumps(item)))
 
-    def finish(self, job: str, epoch: int, state: str, reason: str, fields: Mapping[str, Any]) -> bool:
-        return bool(self._do("finish", job, epoch, state, reason, _fields(fields)))
+    def finish(self, claim: Claim, state: str, reason: str, fields: Mapping[str, Any]) -> bool:
+        return bool(self._do("finish", claim.job, claim.token, state, reason, _fields(fields)))
 
-    def release(self, job: str, epoch: int, reason: str) -> str:
-        return self._do("release", job, epoch, reason)
+    def release(self, claim: Claim, reason: str, fields: Mapping[str, Any] | None = None) -> str:
+        """Hand the job back. Like `bury` and `reap`, it returns the new state, or "" if nothing changed."""
+        return self._do("release", claim.job, claim.token, reason, _fields(fields or {}))
 
-    def reap(self, job: str, reason: str, epoch: int | str = "") -> str:
-        """Count a death and requeue. Returns the job's new state, or "" if its holder is alive."""
-        return self._do("reap", job, epoch, reason)
+    def bury(self, claim: Claim, reason: str) -> str:
+        """Count the death of the claim's holder, and requeue the job."""
+        return self._do("bury", claim.job, claim.token, reason)
+
+    def reap(self, job: str, in_touch_since: float) -> str:
+        """The same, if the lease has run out and the caller has been in touch for a lease's length."""
+        return self._do("reap", job, in_touch_since, "stopped renewing its lease")
 
     def refuse(self, job: str, reason: str) -> None:
         self._do("refuse", job, reason)
@@ -189,15 +239,16 @@ class Ledger:
     def explain(self, job: str, reason: str) -> None:
         self._do("explain", job, reason)
 
-    def cancel(self, job: str) -> str:
-        return self._do("cancel", job)
+    def cancel(self, jobs: Sequence[str]) -> list[str]:
+        """Returns the state of each job, or "" for an unknown one."""
+        return self._do("cancel", json.dumps(jobs))
 
-    def retry(self, job: str) -> str:
-        return self._do("retry", job)
+    def retry(self, jobs: Sequence[str]) -> list[str]:
+        return self._do("retry", json.dumps(jobs))
 
-    def delete(self, job: str) -> list[str]:
-        """Forget the job, which fences any worker on it. Returns the uploads that are now unused."""
-        return self._do("delete", job)
+    def delete(self, jobs: Sequence[str], *, batch: str = "", force: bool = True) -> bool:
+        """Forget the jobs, which fences any worker on them. Without `force`, only if none is running."""
+        return bool(self._do("delete", json.dumps(jobs), batch, int(force)))
 
     def announce(self, worker: Mapping[str, Any], seconds: float) -> None:
         entry = json.dumps({**worker, "expires": self.now() + seconds})

@@ -64,7 +64,7 @@ def _relay(**_: Any) -> None:
 def _child_died(exception: BaseException, args: Any, **_: Any) -> None:
     """Requeue at once, with the cause, instead of waiting out the lease."""
     if isinstance(exception, WorkerLostError):
-        from weylwalk.queue.ledger import Ledger
+        from weylwalk.queue.ledger import Claim, Ledger
 
         cause = str(exception).removeprefix("Worker exited prematurely: ").split(" Job:")[0].rstrip(".")
         hint = ", as happens when a machine runs out of memory" if "SIGKILL" in cause else ""
@@ -72,7 +72,7 @@ def _child_died(exception: BaseException, args: Any, **_: Any) -> None:
             ledger = Ledger(config.broker, patience=1)
             fields = ledger.job(str(args[0]))
             if fields.get("worker") == config.name:
-                ledger.reap(args[0], f"was ended by {cause}{hint}", fields["epoch"])
+                ledger.bury(Claim.of(args[0], fields), f"was ended by {cause}{hint}")
 
 
 def main() -> None:

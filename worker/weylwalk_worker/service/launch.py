@@ -16,7 +16,7 @@ from typing import Any
 
 from weylwalk.errors import InputError, MissingError, ServiceError
 from weylwalk.queue.connection import Connection
-from weylwalk.queue.ledger import Ledger
+from weylwalk.queue.ledger import Claim, Ledger
 from weylwalk.store.base import IDENTITY, open_store
 from weylwalk.store.local import explained, write_atomically
 from weylwalk_worker.machine import allowed_threads, find_gpus
@@ -230,7 +230,7 @@ def serve(options: ServeOptions, workers: WorkerOptions) -> None:
             if options.embedded:
                 # Whoever held a lease here ended with the last client, so there is none to wait out.
                 for job in ledger.running_ids():
-                    ledger.reap(job, "ended with its client", ledger.job(job)["epoch"])
+                    ledger.bury(Claim.of(job, ledger.job(job)), "ended with its client")
             _start_workers(supervisor, connection, workers, alone=options.embedded)
             if listener:
                 if problem := ledger.durability_problem():

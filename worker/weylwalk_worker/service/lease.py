@@ -1,11 +1,11 @@
-"""A worker's hold on a job. A thread renews it, and every commit checks its epoch."""
+"""A worker's hold on a job. A thread renews it, and every commit checks its claim."""
 
 import threading
 import time
 from typing import Any, Self
 
 from weylwalk.errors import ServiceError
-from weylwalk.queue.ledger import Ledger
+from weylwalk.queue.ledger import Claim, Ledger
 from weylwalk_worker.service.config import log
 
 REPORT_SECONDS = 0.5
@@ -20,16 +20,9 @@ class Fenced(Exception):
 
 
 class Lease:
-    def __init__(
-        self, ledger: Ledger, job: str, epoch: int, seconds: float, stopping: threading.Event
-    ) -> None:
-        self.ledger, self.job, self.epoch, self._seconds, self._stopping = (
-            ledger,
-            job,
-            epoch,
-            seconds,
-            stopping,
-        )
+    def __init__(self, ledger: Ledger, claim: Claim, seconds: float, stopping: threading.Event) -> None:
+        self.ledger, self.claim, self.job, self.epoch = ledger, claim, claim.job, claim.epoch
+        self._seconds, self._stopping = seconds, stopping
         self._answer, self._ended = "ok", threading.Event()
         self._fields: dict[str, Any] = {}
         self._last: tuple[float, float, int] | None = None
@@ -51,7 +44,7 @@ class Lease:
                 log.warning("cannot renew the lease on %s: %s", self.job, error)
 
     def renew(self, **fields: Any) -> None:
-        self._answer = self.ledger.renew(self.job, self.epoch, self._seconds, self._fields | fields)
+        self._answer = self.ledger.renew(self.claim, self._seconds, self._fields | fields)
 
     def report(self, t_done: int, progress: float) -> None:
         """Note how far the work is. The rate and the ETA are those of the last few seconds."""
@@ -83,5 +76,5 @@ class Lease:
             raise Fenced
 
     def commit(self, name: str, item: dict[str, Any]) -> None:
-        if not self.ledger.commit(self.job, self.epoch, name, item):
+        if not self.ledger.commit(self.claim, name, item):
             raise Fenced

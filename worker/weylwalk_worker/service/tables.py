@@ -1,6 +1,8 @@
 """Running table jobs. The cache of planes is also their checkpoint, and the way that workers share one."""
 
 import io
+import json
+import secrets
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import lru_cache
@@ -8,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from weylwalk.errors import MissingError
+from weylwalk.errors import MissingError, StoreError
 from weylwalk.model.coefficients import fold, table_seconds
 from weylwalk.model.exact import TableJob
-from weylwalk.prepare import fingerprint
 from weylwalk.queue.messages import Messenger
 from weylwalk.queue.status import ledger_fields
 from weylwalk.store.base import Store
@@ -69,14 +70,23 @@ class StoredPlanes:
         self._store.put(next(self._keys(t, k1, k2, k3, plane.limbs is not None))[0], *seal(file.getvalue()))
 
 
+def _dismiss(attempt: Attempt, helpers: list[str]) -> None:
+    attempt.lease.ledger.delete(helpers)
+    with suppress(StoreError):
+        for helper in helpers:
+            attempt.store.remove(f"jobs/{helper}")
+
+
 def _call_helpers(attempt: Attempt, spec: TableJob, count: int, messenger: Messenger) -> list[str]:
-    job = attempt.lease.job
-    keys = spec.plain() | {"name": f"share of table {job}"}
+    """Each try has helpers of its own. It notes them first, so that the next try can dismiss them."""
+    lease = attempt.lease
+    keys = spec.plain() | {"name": f"share of table {lease.job}"}
     helpers = {
-        fingerprint([job, i])[:16]: ledger_fields("table", keys | {"share": [i, count]})
-        for i in range(1, count)
+        secrets.token_hex(8): ledger_fields("table", keys | {"share": [i, count]}) for i in range(1, count)
     }
-    attempt.lease.ledger.submit(helpers)
+    lease.renew(helpers=list(helpers))
+    lease.check_held()
+    lease.ledger.submit(helpers)
     messenger.send((helper, spec.device, spec.priority) for helper in helpers)
     return list(helpers)
 
@@ -85,6 +95,10 @@ def run_table(
     attempt: Attempt, spec: TableJob, backend: Backend, messenger: Messenger, outranked: Callable[[], bool]
 ) -> None:
     lease = attempt.lease
+    earlier = json.loads(lease.ledger.job(lease.job).get("helpers", "[]"))
+    lease.renew()
+    lease.check_held()
+    _dismiss(attempt, earlier)
     if attempt.of_kind("table"):
         return
     planes = Planes(
@@ -117,9 +131,7 @@ def run_table(
                     raise Interrupted("paused for a job of higher priority")
             report(0.75 * start / len(order))
     finally:
-        for helper in helpers:
-            lease.ledger.delete(helper)
-            attempt.store.remove(f"jobs/{helper}")
+        _dismiss(attempt, helpers)
     if spec.share:
         return
     plane = lru_cache(1)(lambda k1: next(planes.get([k1])))

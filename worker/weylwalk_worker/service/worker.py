@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import secrets
 import signal
 import threading
 import time
@@ -114,9 +113,9 @@ class Worker:
                 log.exception("the patrol failed, and goes on")
 
     def _reap(self) -> None:
-        for job in self._ledger.expired_ids():
+        for job in self._ledger.expired_ids(self._ledger.now()):
             # This worker's own job is alive whatever its lease says, as after a long outage of the broker.
-            if job != self._job and self._ledger.reap(job, "stopped renewing its lease") == "queued":
+            if job != self._job and self._ledger.reap(job, 0) == "queued":
                 log.warning("%s lost its worker, and is queued again", job)
                 self._resend(job)
 
@@ -165,12 +164,12 @@ class Worker:
                 self._ledger.explain(job, plan.reason)
                 if plan.worker:
                     self._resend(job, plan.worker)
-            elif epoch := self._ledger.claim(
-                job, self._config.name, secrets.token_hex(8), self._config.lease
+            elif claim := self._ledger.claim(
+                job, int(fields["epoch"]), self._config.name, self._config.lease
             ):
                 if self._resources.gpu:
                     self._announce()
-                self._attempt(Lease(self._ledger, job, epoch, self._config.lease, self._stopping), spec, plan)
+                self._attempt(Lease(self._ledger, claim, self._config.lease, self._stopping), spec, plan)
 
     def _attempt(self, lease: Lease, spec: Spec, plan: Plan) -> None:
         job, ledger, started = lease.job, self._ledger, time.perf_counter()
@@ -193,7 +192,7 @@ class Worker:
                 self._store.put(
                     f"{attempt.prefix}/{RECORD}", encode_record(result_record(job, fields, attempt.items))
                 )
-            if not ledger.finish(job, lease.epoch, "done", "", final):
+            if not ledger.finish(lease.claim, "done", "", final):
                 raise Fenced
             attempt.sweep(done=True)
             log.info(
@@ -201,7 +200,7 @@ class Worker:
             )
         except Interrupted as stop:
             log.info("%s: %s", job, stop)
-            if ledger.release(job, lease.epoch, str(stop)) == "queued":
+            if ledger.release(lease.claim, str(stop)) == "queued":
                 self._resend(job)
         except Exception as error:
             self._failed(lease, error)
@@ -212,7 +211,7 @@ class Worker:
         else:
             reason = str(error) if isinstance(error, WeylwalkError) else f"{type(error).__name__}: {error}"
         if not isinstance(error, Fenced) and self._ledger.finish(
-            lease.job, lease.epoch, "failed", " ".join(reason.split())[:1000], {}
+            lease.claim, "failed", " ".join(reason.split())[:1000], {}
         ):
             log.error(
                 "%s failed: %s",
