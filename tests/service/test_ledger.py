@@ -1,0 +1,205 @@
+"""Random histories of the ledger, on a real server, against a model that fits on a page."""
+
+from dataclasses import dataclass, field
+
+import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
+
+from processes import Processes
+from weylwalk.queue.connection import Connection
+from weylwalk.queue.ledger import Claim, Ledger
+from weylwalk.queue.status import ledger_fields
+
+ANY = st.integers(0, 5)
+
+
+@dataclass
+class Model:
+    priority: int
+    state: str = "queued"
+    epoch: int = 0
+    deaths: int = 0
+    claim: Claim | None = None
+    expired: bool = False
+    cancelling: bool = False
+    items: set = field(default_factory=set)
+
+    def hand_back(self):
+        self.end("cancelled" if self.cancelling else "queued")
+
+    def end(self, state):
+        self.state, self.claim, self.cancelling = state, None, False
+
+
+def entry(priority):
+    return ledger_fields("evolution", {"t": 1, "device": "cpu", "priority": priority, "name": ""})
+
+
+class History(RuleBasedStateMachine):
+    """Every id and claim that was ever given out stays in play, as it does in a slow client or worker."""
+
+    def __init__(self, ledger):
+        super().__init__()
+        ledger._redis.flushall()
+        self.ledger, self.jobs, self.keys, self.ids, self.claims = ledger, {}, {}, [], []
+
+    def pick(self, n):
+        job = self.ids[~(n % len(self.ids))]
+        return job, self.jobs.get(job, Model(0, state=""))
+
+    def pick_claim(self, n):
+        claim = self.claims[~(n % len(self.claims))]
+        model = self.jobs.get(claim.job)
+        return claim, model if model and model.claim == claim else None
+
+    @rule(key=st.sampled_from("ab"), priority=st.sampled_from([1, 5]), repeated=st.booleans())
+    def submit(self, key, priority, repeated):
+        reservation = self.ledger.reserve(key * 16, str(priority))
+        job, known = reservation.identifier, self.keys.get(key)
+        if known in self.jobs:
+            assert (job, reservation.accepted) == (known, str(self.jobs[known].priority))
+            return
+        assert job not in self.ids and not reservation.accepted
+        for _ in range(1 + repeated):
+            assert self.ledger.submit({job: entry(priority)}, None, reservation)
+        self.keys[key], self.jobs[job] = job, Model(priority)
+        self.ids.append(job)
+
+    @precondition(lambda self: self.ids)
+    @rule(n=ANY, expired=st.booleans())
+    def claim(self, n, expired):
+        job, model = self.pick(n)
+        assert self.ledger.claim(job, model.epoch - 1, "late", 60) is None
+        claim = self.ledger.claim(job, model.epoch, "worker", -1 if expired else 60)
+        assert (claim is not None) == (model.state == "queued")
+        if claim:
+            model.state, model.epoch, model.claim, model.expired = "running", model.epoch + 1, claim, expired
+            assert claim.epoch == model.epoch
+            self.claims.append(claim)
+
+    @precondition(lambda self: self.claims)
+    @rule(n=ANY, expired=st.booleans())
+    def renew(self, n, expired):
+        claim, model = self.pick_claim(n)
+        answer = self.ledger.renew(claim, -1 if expired else 60, {})
+        assert answer == ("fenced" if not model else "cancel" if model.cancelling else "ok")
+        if model:
+            model.expired = expired
+
+    @precondition(lambda self: self.claims)
+    @rule(n=ANY, known_dead=st.booleans())
+    def expire(self, n, known_dead):
+        claim, held = self.pick_claim(n)
+        model = held if known_dead else self.jobs.get(claim.job)
+        answer = self.ledger.bury(claim, "died") if known_dead else self.ledger.reap(claim.job, 0)
+        if not (model and model.claim and (known_dead or model.expired)):
+            assert answer == ""
+            return
+        model.deaths += 1
+        model.end("failed") if model.deaths == 3 else model.hand_back()
+        assert answer == model.state
+
+    @precondition(lambda self: self.claims)
+    @rule(n=ANY)
+    def commit(self, n):
+        claim, model = self.pick_claim(n)
+        assert self.ledger.commit(claim, claim.token, {"by": claim.token}) == bool(model)
+        if model:
+            model.deaths = 0
+            model.items.add(claim.token)
+
+    @precondition(lambda self: self.claims)
+    @rule(n=ANY, state=st.sampled_from(["done", "failed", "queued"]))
+    def stop(self, n, state):
+        claim, model = self.pick_claim(n)
+        if state == "queued":
+            assert bool(self.ledger.release(claim, "")) == bool(model)
+        else:
+            assert self.ledger.finish(claim, state, "", {}) or not model
+        if model:
+            model.hand_back() if state == "queued" else model.end(state)
+
+    @precondition(lambda self: self.ids)
+    @rule(n=ANY)
+    def cancel(self, n):
+        job, model = self.pick(n)
+        model.cancelling = model.state == "running"
+        model.state = "cancelled" if model.state == "queued" else model.state
+        assert self.ledger.cancel([job]) == [model.state]
+
+    @precondition(lambda self: self.ids)
+    @rule(n=ANY)
+    def retry(self, n):
+        job, model = self.pick(n)
+        if model.state in ("failed", "cancelled"):
+            model.state, model.deaths = "queued", 0
+        assert self.ledger.retry([job]) == [model.state]
+
+    @precondition(lambda self: self.ids)
+    @rule(n=ANY, force=st.booleans())
+    def delete(self, n, force):
+        job, model = self.pick(n)
+        allowed = force or model.state != "running"
+        assert self.ledger.delete([job], force=force) == allowed
+        if allowed:
+            self.jobs.pop(job, None)
+
+    @invariant()
+    def agrees(self):
+        ledger, jobs = self.ledger, self.jobs
+        found = dict(zip(self.ids, ledger.all_with_items(self.ids), strict=True))
+        assert {
+            job: (fields["state"], int(fields["attempts"]), {item["by"] for item in items})
+            for job, (fields, items) in found.items()
+            if fields or items
+        } == {job: (model.state, model.epoch, model.items) for job, model in jobs.items()}
+        waiting = [job for job, model in jobs.items() if model.state == "queued"]
+        assert ledger.queued_ids(0, 99) == sorted(waiting, key=lambda job: -jobs[job].priority)
+        assert set(ledger.running_ids()) == {job for job, model in jobs.items() if model.claim}
+        assert ledger.all_ids() == list(jobs) and len(ledger._redis.keys("weylwalk:key:*")) == len(jobs)
+
+
+@pytest.fixture(scope="module")
+def ledger(tmp_path_factory):
+    with Processes(tmp_path_factory.mktemp("ledger")) as processes:
+        processes.serve("--workers=0")
+        ledger = Ledger(Connection.load(processes.connection).broker)
+        ledger._redis.config_set("appendfsync", "no")
+        yield ledger
+
+
+def test_random_histories(ledger):
+    run_state_machine_as_test(
+        lambda: History(ledger), settings=settings(max_examples=40, stateful_step_count=60)
+    )
+
+
+def test_a_reservation_lapses_with_the_job_that_another_client_made_of_it(ledger):
+    slow, quick = (ledger.reserve("c" * 16, "same") for _ in range(2))
+    assert slow == quick and ledger.submit({quick.identifier: entry(5)}, None, quick)
+    ledger.delete([quick.identifier])
+    assert not ledger.submit({slow.identifier: entry(5)}, None, slow) and not ledger.job(slow.identifier)
+
+
+def test_of_two_different_jobs_that_race_for_a_key_one_is_told(ledger):
+    first, second = (ledger.reserve("d" * 16, content) for content in ("one", "other"))
+    assert ledger.submit({second.identifier: entry(5)}, None, second)
+    assert not ledger.submit({first.identifier: entry(5)}, None, first)
+    assert ledger.reserve("d" * 16, "one").accepted == "other"
+
+
+@pytest.mark.parametrize("name", ["e" * 16, "batch-" + "f" * 16])
+def test_a_key_of_the_first_release_still_names_its_job(ledger, name):
+    ledger.submit({name[-16:]: entry(5) | {"fingerprint": "old"}})
+    if name.startswith("batch"):
+        ledger._redis.set(f"weylwalk:{name}", f'{{"jobs": ["{"0" * 16}", "{name[-16:]}"]}}')
+    found = ledger.reserve(name, "old")
+    assert (found.identifier, found.accepted) == (name, "old")
