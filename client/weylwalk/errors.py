@@ -1,5 +1,10 @@
 """The exceptions that users see. Each message is one line that names the cause."""
 
+import inspect
+import warnings
+
+_PASSED_THROUGH = ("weylwalk", "weylwalk_worker", "pydantic", "contextlib", "functools")
+
 
 class WeylwalkError(Exception):
     """The root of every error that weylwalk raises on purpose."""
@@ -31,3 +36,11 @@ class JobError(WeylwalkError):
 
 class WeylwalkWarning(UserWarning):
     """The request is valid, but may not be what was meant."""
+
+
+def warn(message: str) -> None:
+    """A `WeylwalkWarning` that points at the user's own line, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _PASSED_THROUGH:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, WeylwalkWarning, stacklevel=level)

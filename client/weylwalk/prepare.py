@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from weylwalk.errors import InputError, WeylwalkWarning
+from weylwalk.errors import InputError, warn
 from weylwalk.files.jobs import read_job_file
 from weylwalk.files.states import read_potential, read_state
 from weylwalk.model.exact import Spec
@@ -108,9 +107,7 @@ class _Resolver:
                 else f"{source} has the norm {norm:.3g}: scale it down"
             )
         if initial and abs(norm - 1) > 1e-6:
-            warnings.warn(
-                f"{source} has Σ|ψ|² = {norm:.9g}, not 1; it is used as it is", WeylwalkWarning, stacklevel=2
-            )
+            warn(f"{source} has Σ|ψ|² = {norm:.9g}, not 1; it is used as it is")
         return upload, replace(state, t=0)
 
     def resolve(self, keys: Mapping[str, Any]) -> Prepared:
@@ -143,7 +140,7 @@ class _Resolver:
             layout = Layout(spec)
             if empty := [t for t in spec.snapshot_times[-64:] if not layout.state_bytes(t, stored=True)]:
                 problem = f"the region {bounds_text(spec.window)} holds no site at t = {empty[-1]}"
-                warnings.warn(f"{problem}, so that snapshot is empty", WeylwalkWarning, stacklevel=2)
+                warn(f"{problem}, so that snapshot is empty")
         return Prepared(spec, inputs)
 
 

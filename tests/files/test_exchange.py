@@ -152,3 +152,9 @@ def test_further_columns_are_ignored_with_a_warning(tmp_path):
     (tmp_path / "s.csv").write_text('x,remarks,re0,im0\n3,"left, slow",0.6,0.8\n')
     with pytest.warns(UserWarning, match="line 1: ignoring the columns .'remarks'"):
         assert ww.read_state(tmp_path / "s.csv").at([3]) == [0.6 + 0.8j]
+
+
+def test_a_warning_points_at_the_users_line():
+    with pytest.warns(WeylwalkWarning) as caught:
+        evolve(ww.from_sites([[0, 0, 0]], [[2, 0]]), t=0)
+    assert [warning.filename for warning in caught] == [__file__]

@@ -3,7 +3,6 @@
 import csv
 import math
 import re
-import warnings
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from weylwalk.errors import InputError, WeylwalkWarning
+from weylwalk.errors import InputError, warn
 from weylwalk.files.text import read_text
 from weylwalk.model.fields import brief
 
@@ -103,9 +102,7 @@ def _parse(
     used = [(i, n) for i, n in enumerate(names) if n in ("x", "y", "z") or _VALUE_COLUMN.fullmatch(n)]
     others = [n for i, n in enumerate(names) if (i, n) not in used and not _INDEX_COLUMN.fullmatch(n)]
     if others:
-        warnings.warn(
-            f"{path}, line {start}: ignoring the columns {brief(others)}", WeylwalkWarning, stacklevel=2
-        )
+        warn(f"{path}, line {start}: ignoring the columns {brief(others)}")
     for i, name in used:
         if names.index(name) != i:
             raise InputError(f"{path}, line {start}: the column {name!r} is given twice")

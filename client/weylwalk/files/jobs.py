@@ -3,12 +3,11 @@
 import json
 import re
 import tomllib
-import warnings
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from weylwalk.errors import InputError, WeylwalkWarning
+from weylwalk.errors import InputError, warn
 from weylwalk.files.text import read_text
 from weylwalk.model.sweep import as_data
 
@@ -44,5 +43,5 @@ def read_job_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} must hold a table of job keys")
     if guessed and not json.dumps(table, ensure_ascii=False, default=str).isascii():
         problem = f"{path} is not Unicode, so its names and paths are read as Windows-1252"
-        warnings.warn(f"{problem}; save it as UTF-8 if they come out wrong", WeylwalkWarning, stacklevel=2)
+        warn(f"{problem}; save it as UTF-8 if they come out wrong")
     return _anchored(table, path.parent)

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -10,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from weylwalk.errors import InputError, WeylwalkWarning
+from weylwalk.errors import InputError, warn
 from weylwalk.files.delimited import read_columns
 from weylwalk.files.text import require_file
 from weylwalk.model.fields import AXES
@@ -81,11 +80,7 @@ def _read_sites(path: Path, potential: bool, period: Period, body_centred: bool)
     if potential and (values.dtype.kind == "c" or values.size != len(positions)):
         raise InputError(f"{path} must hold one real phi for each site")
     if windowed:
-        warnings.warn(
-            f"{path} holds only a window of a state; all other sites are taken as 0",
-            WeylwalkWarning,
-            stacklevel=3,
-        )
+        warn(f"{path} holds only a window of a state; all other sites are taken as 0")
     try:
         return gather(positions, values, name_row, period, body_centred)
     except InputError as error:
