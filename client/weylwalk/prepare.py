@@ -21,6 +21,7 @@ from weylwalk.model.lattice import bounds_text, hull
 from weylwalk.model.layout import Layout
 from weylwalk.model.state import State, from_array, squared_norm
 from weylwalk.model.sweep import as_data, combinations, sweep_axes, with_parameters
+from weylwalk.model.torus import lines_of, reach_of
 from weylwalk.units import size_text
 
 MAX_UPLOAD_BYTES = 64 * 10**9
@@ -108,7 +109,8 @@ class _Resolver:
             )
         if initial and abs(norm - 1) > 1e-6:
             warn(f"{source} has Σ|ψ|² = {norm:.9g}, not 1; it is used as it is")
-        return upload, replace(state, t=0)
+        reach = reach_of(state, lines_of(state), spec.period) if initial and spec.period else None
+        return upload, replace(state, t=0, reach=reach)
 
     def resolve(self, keys: Mapping[str, Any]) -> Prepared:
         spec, inputs = Evolution.parse(keys), {}

@@ -6,7 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from weylwalk.model.lattice import Period
+from weylwalk.model import torus
+from weylwalk.model.lattice import Period, Reach
 from weylwalk.model.walks import PAULI
 
 
@@ -14,7 +15,7 @@ from weylwalk.model.walks import PAULI
 class Sums:
     """`lines[axis]` lists (x, probabilities); `cross[a, b]` is Σ p·Δa·Δb for a < b; `rho` is Σ ψψ†."""
 
-    lines: list[list[tuple[np.ndarray, np.ndarray]]]
+    lines: list[list[torus.Line]]
     cross: np.ndarray
     rho: np.ndarray
 
@@ -28,11 +29,6 @@ class Sums:
         for held, x, p in zip(self.lines, coordinates, lines, strict=True):
             held.append((x, p))
         self.rho += rho
-
-    def marginal(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
-        x, p = (np.concatenate(parts) for parts in zip(*self.lines[axis], strict=True))
-        values, index = np.unique(x, return_inverse=True)
-        return values, np.bincount(index, p)
 
 
 @dataclass(frozen=True)
@@ -48,30 +44,13 @@ class Placement:
         return ((x - self.cut) % self.period if self.period else x - self.cut) - self.offset
 
 
-def _cut(x: np.ndarray, p: np.ndarray, period: int) -> int:
-    """Where to open the circle: where it is emptiest, and among such places where the width comes out least.
-
-    A circular mean would fail here: a walk's two fronts put it on the far side of the torus.
-    """
-    smooth = p + np.roll(p, 1) + np.roll(p, -1) + np.roll(p, 2)
-    moved, moved_x = np.cumsum(p) - p, np.cumsum(p * x) - p * x
-    variance = (
-        p @ x.astype(float) ** 2
-        + 2 * period * moved_x
-        + float(period) ** 2 * moved
-        - (p @ x + period * moved) ** 2
-    )
-    variance[smooth > smooth.min() + 1e-9 * smooth.max()] = np.inf
-    return int(x[np.argmax(variance <= variance.min() + 1e-9 * period**2)])
-
-
-def unwrapped(sums: Sums, period: Period) -> list[Placement]:
+def unwrapped(sums: Sums, period: Period, reach: Sequence[Reach] | None) -> list[Placement]:
     places = []
     for axis in range(len(sums.lines)):
-        x, p = sums.marginal(axis)
+        x, p = torus.merged(sums.lines[axis])
         p = p / (p.sum() or 1)
         length = period[axis] if period else 0
-        cut = _cut(x, p, length) if length else int(x[len(x) // 2])
+        cut = torus.cut((x, p), length, reach[axis] if reach else None) if length else int(x[len(x) // 2])
         distance = Placement(cut, length, 0.0, 0.0)(x)
         offset = float(p @ distance)
         places.append(Placement(cut, length, offset, float(p @ (distance - offset) ** 2)))

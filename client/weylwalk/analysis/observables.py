@@ -62,7 +62,7 @@ def observe(state: State) -> dict[str, Any]:
         raw += (
             0 if state.period else cross(grid, p, [lambda x, r=r: (x - r).astype(float) for r in reference])
         )
-    places, norm = unwrapped(sums, state.period), float(np.trace(sums.rho).real)
+    places, norm = unwrapped(sums, state.period, state.reach), float(np.trace(sums.rho).real)
     if state.period and d > 1:
         # Where to open the torus is known only now.
         sums.cross = sum((cross(grid, p, places) for grid, p in densities(state)), sums.cross)

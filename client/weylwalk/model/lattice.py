@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -64,6 +64,30 @@ def bounds_text(bounds: Bounds) -> str:
 def wrap(coordinates: Any, period: Any) -> Any:
     """The same places on a torus, as coordinates in [−period/2, period/2)."""
     return (coordinates + period // 2) % period - period // 2
+
+
+def lattice_spacing(dimension: int, period: Period) -> tuple[int, ...]:
+    """2 on every axis where parity has a meaning; around an odd period it has none."""
+    return tuple(1 if period and period[axis] % 2 else 2 for axis in range(dimension))
+
+
+def torus_bounds(period: tuple[int, ...]) -> tuple[tuple[int, int], ...]:
+    return tuple((-(p // 2), (p - 1) // 2) for p in period)
+
+
+class Reach(NamedTuple):
+    """Along one axis of a torus: the middle of the source, and the light cone that spreads from it.
+
+    The coordinates are not wrapped. No amplitude would lie outside first..last on the infinite lattice.
+    """
+
+    center: float
+    first: int
+    last: int
+
+    @classmethod
+    def unbounded(cls, center: float, period: int) -> "Reach":
+        return cls(center, round(center) - period, round(center) + period)
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import numpy as np
 from weylwalk.errors import InputError
 from weylwalk.model.initial import Point, Upload, Wave
 from weylwalk.model.job import Evolution
-from weylwalk.model.lattice import Grid, hull
-from weylwalk.model.packets import Packet, lattice_spacing, torus_bounds
+from weylwalk.model.lattice import Grid, Reach, hull, lattice_spacing, torus_bounds
+from weylwalk.model.packets import Packet
 from weylwalk.units import size_text
 
 Parity = tuple[int, ...]
@@ -80,6 +80,20 @@ class Layout:
                 first, last = max(first, min(lo, wall[0]) - down), min(last, max(hi, wall[1]) + up)
             bounds.append((first, last))
         return tuple(bounds)
+
+    def source(self) -> tuple[Reach, ...] | None:
+        """Where a point or a packet lies on a torus at t = 0."""
+        spec = self.spec
+        if spec.period and isinstance(spec.initial, Wave):
+            return Packet(spec.initial, spec.walk, spec.period).reach(spec.period)
+        return tuple(Reach(x, x, x) for x in spec.start) if spec.period and spec.start else None
+
+    def spread(self, source: tuple[Reach, ...] | None, t: int) -> tuple[Reach, ...] | None:
+        """How far `source` can have spread by time `t`."""
+        return source and tuple(
+            Reach(center, first - down * t, last + up * t)
+            for (center, first, last), (down, up) in zip(source, self.growth, strict=True)
+        )
 
     def parities(self, family: Family, t: int) -> list[Parity]:
         return [self.parity(np.add(parity, np.multiply(self._drift, t % 2))) for parity in family.parities]

@@ -8,20 +8,20 @@ import numpy as np
 
 from weylwalk.errors import InputError
 from weylwalk.model.initial import Gaussian, PlaneWave, Wave, unit_spinor
-from weylwalk.model.lattice import Cells, Grid, Period, tile_shape, tiles
+from weylwalk.model.lattice import (
+    Cells,
+    Grid,
+    Period,
+    Reach,
+    lattice_spacing,
+    tile_shape,
+    tiles,
+    torus_bounds,
+)
 from weylwalk.model.state import squared_norm
 from weylwalk.model.walks import Walk, Weyl
 
 DEFAULT_CUTOFF = 6.0
-
-
-def lattice_spacing(dimension: int, period: Period) -> tuple[int, ...]:
-    """2 on every axis where parity has a meaning; around an odd period it has none."""
-    return tuple(1 if period and period[axis] % 2 else 2 for axis in range(dimension))
-
-
-def torus_bounds(period: tuple[int, ...]) -> tuple[tuple[int, int], ...]:
-    return tuple((-(p // 2), (p - 1) // 2) for p in period)
 
 
 class Packet:
@@ -51,7 +51,7 @@ class Packet:
             parities = [(0,) * dimension, (1,) * dimension]
         else:
             parities = list(product(*map(range, spacing)))
-        reach = [(math.ceil(c - r), math.floor(c + r)) for c, r in self._reach()]
+        reach = [(math.ceil(c - r), math.floor(c + r)) for c, r in self._extents()]
         parities = [p for p in parities if Grid.within(p, spacing, reach).size]
         if not parities:
             raise InputError(
@@ -66,8 +66,17 @@ class Packet:
             bounds = reach
         return [Grid.within(parity, spacing, bounds) for parity in parities]
 
-    def _reach(self) -> list[tuple[float, float]]:
+    def _extents(self) -> list[tuple[float, float]]:
         return list(zip(self.center.tolist(), np.minimum(self.radius, 1e15).tolist(), strict=True))
+
+    def reach(self, period: tuple[int, ...]) -> tuple[Reach, ...]:
+        """Projection onto a band gives a packet tails, whatever its cutoff."""
+        return tuple(
+            Reach.unbounded(c, length)
+            if self.wave.band or r > length
+            else Reach(c, math.ceil(c - r), math.floor(c + r))
+            for (c, r), length in zip(self._extents(), period, strict=True)
+        )
 
     def _odd_part(self) -> tuple[np.ndarray, np.ndarray]:
         """Hops and matrices of S(k) = (W − W†)/2i, which is ∓sin ω in band ±."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from weylwalk.errors import InputError
 from weylwalk.model.fields import MAX_COORDINATE
-from weylwalk.model.lattice import Bounds, Cells, Grid, Period, bounds_text, tiles, wrap
+from weylwalk.model.lattice import Bounds, Cells, Grid, Period, Reach, bounds_text, tiles, wrap
 from weylwalk.units import size_text
 
 if TYPE_CHECKING:
@@ -62,6 +62,7 @@ class State:
     """ψ at time `t`. Sites outside the blocks hold zero, unless they are also outside `window`.
 
     `window` is None for a whole state. `start` is where the walker began, if it began at a known place.
+    On a torus, `reach` says where it came from, which decides where the torus is opened to take moments.
     """
 
     blocks: tuple[Block, ...]
@@ -72,6 +73,7 @@ class State:
     period: Period = None
     window: Bounds | None = None
     start: tuple[int, ...] | None = None
+    reach: tuple[Reach, ...] | None = None
 
     @property
     def size(self) -> int:

@@ -3,11 +3,14 @@
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from weylwalk.errors import InputError, JobError, StoreError
 from weylwalk.model.coefficients import Amplitude
+from weylwalk.model.job import Evolution
+from weylwalk.model.layout import Layout
 from weylwalk.model.state import State
 from weylwalk.model.sweep import as_data, combinations
 from weylwalk.store.base import Store
@@ -105,7 +108,12 @@ class Result:
     def snapshot(self, t: int | None = None) -> State:
         """The state at `t`; the last one by default."""
         t = self._time(t)
-        return read_state(self._group(next(item for item in self._items("snapshot") if item["t"] == t)))
+        state = read_state(self._group(next(item for item in self._items("snapshot") if item["t"] == t)))
+        if state.period and not state.reach:
+            # The first release did not store the reach, but the job gives it.
+            layout = Layout(Evolution.parse(self.record["job"]))
+            return replace(state, reach=layout.spread(layout.source(), t))
+        return state
 
     def _series(self) -> Series:
         return read_series([self._group(item) for item in self._items("series")])

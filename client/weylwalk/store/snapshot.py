@@ -10,7 +10,7 @@ import numpy as np
 
 from weylwalk.errors import InputError
 from weylwalk.model.fields import AXES
-from weylwalk.model.lattice import Cells, Grid, tile_shape
+from weylwalk.model.lattice import Cells, Grid, Reach, tile_shape
 from weylwalk.model.state import Block, State, squared_norm
 from weylwalk.store.base import Store
 from weylwalk.store.group import Array, Group, write_group
@@ -58,6 +58,7 @@ def write_state(
         "period": state.period,
         "window": state.window,
         "start": state.start,
+        "reach": state.reach,
         "blocks": [asdict(block.grid) for block in state.blocks],
     }
     entry = write_group(store, prefix, arrays, attributes)
@@ -90,5 +91,6 @@ def read_state(group: Group) -> State:
         attributes["components"],
         np.dtype(attributes["dtype"]),
         attributes["t"],
-        *(_tuples(attributes[key]) for key in ("period", "window", "start")),
+        **{key: _tuples(attributes[key]) for key in ("period", "window", "start")},
+        reach=tuple(Reach(*axis) for axis in attributes.get("reach") or ()) or None,
     )

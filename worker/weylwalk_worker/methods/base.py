@@ -10,7 +10,7 @@ import numpy as np
 
 from weylwalk.model.initial import Gaussian, PlaneWave, Point, Upload, Wave, unit_spinor
 from weylwalk.model.job import Evolution
-from weylwalk.model.lattice import Bounds, Cells, Grid, wrap
+from weylwalk.model.lattice import Bounds, Cells, Grid, Reach, wrap
 from weylwalk.model.layout import Layout
 from weylwalk.model.packets import Packet
 from weylwalk.model.state import Block, State, paste
@@ -91,6 +91,11 @@ class Setting:
         if not isinstance(self.spec.initial, Point) or self.resumed:
             return None
         return self.spec.start or (), unit_spinor(self.spec.initial.spinor, self.spec.walk.components)
+
+    def source(self) -> tuple[Reach, ...] | None:
+        """On a torus, where the initial state lies."""
+        initial = self.spec.initial
+        return self.inputs[initial.id].reach if isinstance(initial, Upload) else self.layout.source()
 
     def factors(self, grid: Grid) -> list[np.ndarray]:
         """For a state that `is_product`: the spinor and the profiles, per axis, that make it on `grid`."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any, Protocol
 
-from weylwalk.model.lattice import Bounds
+from weylwalk.model.lattice import Bounds, Reach
 from weylwalk.model.state import State
 from weylwalk_worker.methods.base import DeviceBlock, Evolver, Setting
 from weylwalk_worker.methods.costs import implementation
@@ -34,9 +34,14 @@ class Controller:
             absorbed,
             setting.t0,
         )
+        self._source = setting.source()
         name = implementation(setting.spec, method)
         start = getattr(import_module(f"weylwalk_worker.methods.{name}"), _CLASSES[name])
         self._evolvers: list[Evolver] = [start(setting, family) for family in setting.layout.families]
+
+    @property
+    def _reach(self) -> tuple[Reach, ...] | None:
+        return self._setting.layout.spread(self._source, self._t)
 
     def _state(self, window: Bounds | None = None) -> State:
         spec, backend = self._setting.spec, self._setting.backend
@@ -44,7 +49,14 @@ class Controller:
             block.on_host(backend) for evolver in self._evolvers for block in evolver.blocks(window)
         )
         state = State(
-            blocks, spec.walk.axes, spec.walk.components, spec.dtype, self._t, spec.period, None, spec.start
+            blocks,
+            spec.walk.axes,
+            spec.walk.components,
+            spec.dtype,
+            self._t,
+            spec.period,
+            start=spec.start,
+            reach=self._reach,
         )
         return state.crop(window) if window else state
 
@@ -52,7 +64,7 @@ class Controller:
         blocks: list[DeviceBlock] = []
         for evolver in self._evolvers:
             blocks += evolver.unrolled() if isinstance(evolver, WeylSteps) else evolver.blocks(None)
-        row = {"t": self._t, **observe(self._setting.backend, self._setting.spec, blocks)}
+        row = {"t": self._t, **observe(self._setting.backend, self._setting.spec, blocks, self._reach)}
         return {**row, "absorbed": self._absorbed} if self._setting.spec.absorber else row
 
     def _advance(self, t: int) -> None:

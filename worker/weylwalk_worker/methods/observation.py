@@ -8,14 +8,16 @@ import numpy as np
 
 from weylwalk.analysis.moments import Sums, summarise, unwrapped
 from weylwalk.model.job import Evolution
-from weylwalk.model.lattice import wrap
+from weylwalk.model.lattice import Reach, wrap
 from weylwalk_worker.backends import Backend
 from weylwalk_worker.methods.base import DeviceBlock, in3, whole
 
 _SLAB_SITES = 2**24
 
 
-def observe(backend: Backend, spec: Evolution, blocks: Sequence[DeviceBlock]) -> dict[str, Any]:
+def observe(
+    backend: Backend, spec: Evolution, blocks: Sequence[DeviceBlock], reach: Sequence[Reach] | None
+) -> dict[str, Any]:
     """One pass gives the marginals of each pair of axes, and those hold every second moment."""
     d, sums, pairs = spec.walk.axes, Sums.zero(spec.walk.axes, spec.walk.components), []
     for block in blocks:
@@ -29,7 +31,7 @@ def observe(backend: Backend, spec: Evolution, blocks: Sequence[DeviceBlock]) ->
         x = [wrap(values, spec.period[axis]) for axis, values in enumerate(x)] if spec.period else x
         sums.add(x, [weight * line for line in lines], weight * sum(rho))
         pairs.append((x, planes, weight))
-    places = unwrapped(sums, spec.period)
+    places = unwrapped(sums, spec.period, reach)
     for x, planes, weight in pairs:
         for a, b in combinations(range(d), 2):
             sums.cross[a, b] += weight * np.einsum(

@@ -1,0 +1,110 @@
+"""Where to cut a torus open, so that a state on it has a mean and a width.
+
+The cut lies on the far side from the source, so moments are those of the infinite lattice until something
+gets there. A packet that does get there pushes the cut ahead of it, and keeps its true width.
+"""
+
+import numpy as np
+
+from weylwalk.model.lattice import Reach, wrap
+from weylwalk.model.state import State
+
+Line = tuple[np.ndarray, np.ndarray]
+"""The sorted coordinates along one axis, and the probability at each, summed over the other axes."""
+
+_EMPTY = 0.02
+"""A cut may pass where the probability is below this share of its peak."""
+_RIDGE = 4
+"""In search of an emptier place, the cut does not climb to more than this many times its level."""
+
+
+def merged(parts: list[Line]) -> Line:
+    x, p = (np.concatenate(values) for values in zip(*parts, strict=True))
+    sites, index = np.unique(x, return_inverse=True)
+    return sites, np.bincount(index, p)
+
+
+def lines_of(state: State) -> list[Line]:
+    """The marginal along each axis, from one pass over a state that holds at least one site."""
+    parts: list[list[Line]] = [[] for _ in range(state.dimension)]
+    for block in state.blocks:
+        for cells in block.pieces():
+            tile, grid = block.read(cells), block.grid.part(cells)
+            if tile.dtype != np.complex128 or tile.strides[-1] != tile.itemsize:
+                tile = np.ascontiguousarray(tile, np.complex128)
+            real, every = tile.view(float), list(range(tile.ndim))
+            across = np.einsum(real, every, real, every, every[1:-1])
+            along = np.einsum(real, every, real, every, every[-1:]).reshape(-1, 2).sum(axis=1)
+            sums = [across.sum(axis=1), across.sum(axis=0)] if across.ndim == 2 else [across] * across.ndim
+            for axis, p in enumerate([*sums, along]):
+                parts[axis].append((grid.coordinates(axis), p))
+    return list(map(merged, parts))
+
+
+def _with_gaps(line: Line, period: int) -> Line:
+    """The line, with zeros at the ends of each stretch of the circle that it leaves out."""
+    x, p = wrap(line[0], period), line[1]
+    ordered = np.sort(x)
+    following = np.append(ordered[1:], ordered[0] + period)
+    wide = following - ordered > 2
+    if not wide.any() and np.array_equal(x, line[0]):
+        return line
+    zeros = np.concatenate([ordered[wide] + 1, ordered[wide] + 2, following[wide] - 2, following[wide] - 1])
+    return merged([(x, p), (wrap(zeros, period), np.zeros(len(zeros)))])
+
+
+def _narrowest(x: np.ndarray, p: np.ndarray, period: int, allowed: np.ndarray) -> int:
+    """Of the allowed cuts, the one that gives the least variance."""
+    moved, moved_x = np.cumsum(p) - p, np.cumsum(p * x) - p * x
+    variance = 2 * period * moved_x + float(period) ** 2 * moved - (p @ x + period * moved) ** 2
+    variance[~allowed] = np.inf
+    return int(np.argmax(variance <= variance.min() + 1e-9 * period**2))
+
+
+def _valley(level: np.ndarray, distance: np.ndarray) -> int:
+    """The bottom of the nearest valley of `level`, which runs around a circle."""
+    peak = level.max()
+    low = level <= max(_EMPTY * peak, level.min() * 1.001)
+    start = int(np.argmin(np.where(low, distance, np.inf)))
+    passable = np.roll(level <= _RIDGE * level[start] + 1e-12 * peak, -start)
+    ahead, behind = np.logical_and.accumulate(passable), np.logical_and.accumulate(passable[::-1])[::-1]
+    valley = np.roll(ahead | behind, start)
+    bottom = valley & (level <= level[valley].min() * 1.001 + 1e-28 * peak)
+    return int(np.argmin(np.where(bottom, distance, np.inf)))
+
+
+def cut(line: Line, period: int, reach: Reach | None) -> int:
+    """The coordinate that comes first once the circle is opened.
+
+    With no known source, it is where the circle is emptiest. A circular mean would not do: a walk's two
+    fronts put that on the wrong side.
+    """
+    if reach and reach.last - reach.first < period:
+        return reach.first - (period - 1 - (reach.last - reach.first)) // 2
+    x, p = _with_gaps(line, period)
+    # The probability on both sides of a cut before each site. Two sites each way even out the sublattices.
+    level = np.roll(p, 2) + np.roll(p, 1) + p + np.roll(p, -1)
+    if reach is None:
+        return int(x[_narrowest(x, p / (p.sum() or 1), period, level <= level.min() + 1e-9 * level.max())])
+    from_far_side = np.abs((x - 0.25 - reach.center) % period - period / 2)
+    return int(x[_valley(level, from_far_side)])
+
+
+def reach_of(state: State, lines: list[Line], period: tuple[int, ...]) -> tuple[Reach, ...]:
+    """The extent of `state`, whose marginals are `lines`, as the source of a job on this torus."""
+    found = []
+    for axis, ((x, p), length) in enumerate(zip(lines, period, strict=True)):
+        held = x[p > 0]
+        first, last = int(held[0]), int(held[-1])
+        if state.period:
+            before = state.reach[axis] if state.reach else None
+        elif last - first + (1 if (np.diff(held) % 2).any() else 2) < length:
+            before = Reach(0, first, last)
+        else:
+            # The state's two ends meet, so it may be one packet that the edge of an array has split.
+            before = Reach.unbounded((first + last) / 2, length)
+        start = cut((x, p), length, before)
+        opened = start + (x - start) % length
+        bulk, held = opened[p > 1e-12 * p.max()], opened[p > 0]
+        found.append(Reach(float(bulk.min() + bulk.max()) / 2, int(held.min()), int(held.max())))
+    return tuple(found)
