@@ -113,3 +113,12 @@ def test_a_snapshot_of_the_first_release_gets_its_source_from_the_job(shared, tm
         "weylwalk.store.result.read_state", lambda group: replace(read_state(group), reach=None)
     )
     assert ww.observe(job.result().snapshot())["covariance"][0, 0] == pytest.approx(49)
+
+
+@pytest.mark.parametrize(("walk", "period"), [(COINED, [8]), (COINED, [7]), ({}, [4, 6, 30])], ids=str)
+def test_a_state_wrapped_onto_a_torus_is_the_state_that_evolved_there(walk, period):
+    free, wrapped = (
+        weylwalk_worker.evolve(ww.point(), t=10, walk=walk, lattice={"period": p}).snapshot()
+        for p in (None, period)
+    )
+    assert (ww.overlap(free, wrapped), ww.overlap(wrapped, free)) == pytest.approx((1, 1), abs=1e-14)

@@ -176,7 +176,7 @@ def momentum_distribution(state: State, axes: str = "x") -> "xarray.DataArray":
 
 
 def overlap(left: State, right: State) -> complex:
-    """⟨left|right⟩ = Σ_x left_x† right_x."""
+    """⟨left|right⟩ = Σ_x left_x† right_x. If one state is on a torus, the other is wrapped onto it."""
     for state in (left, right):
         state.require_whole("an overlap")
     periods = {state.period for state in (left, right)} - {None}

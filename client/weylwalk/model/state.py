@@ -12,7 +12,7 @@ import numpy as np
 
 from weylwalk.errors import InputError
 from weylwalk.model.fields import MAX_COORDINATE
-from weylwalk.model.lattice import Bounds, Cells, Grid, Period, Reach, bounds_text, tiles, wrap
+from weylwalk.model.lattice import Bounds, Cells, Grid, Period, Reach, bounds_text, hull, tiles, wrap
 from weylwalk.units import size_text
 
 if TYPE_CHECKING:
@@ -186,13 +186,18 @@ def positions_of(grid: Grid) -> np.ndarray:
 
 
 def paste(state: State, target: np.ndarray, grid: Grid, period: Period = None) -> None:
-    """Copy the amplitudes that `state` has on `grid` into `target`, wrapping them onto a torus."""
+    """Put the amplitudes that `state` has on `grid` into the zeros of `target`.
+
+    With `period`, they are wrapped onto that torus, and those that land on one site add up.
+    """
+    extents = hull([block.grid for block in state.blocks])
+    folds = period and any(hi - lo >= length for (lo, hi), length in zip(extents, period, strict=False))
 
     def overlap(source: Grid) -> tuple[list[np.ndarray], list[np.ndarray]]:
         taken, placed = [], []
         for axis, (origin, spacing, n) in enumerate(zip(grid.origin, grid.spacing, grid.shape, strict=True)):
-            x = source.coordinates(axis)
-            index, rest = np.divmod((wrap(x, period[axis]) if period else x) - origin, spacing)
+            offsets = source.coordinates(axis) - origin
+            index, rest = np.divmod(offsets % period[axis] if period else offsets, spacing)
             taken.append(np.flatnonzero((rest == 0) & (index >= 0) & (index < n)))
             placed.append(index[taken[-1]])
         return taken, placed
@@ -200,8 +205,13 @@ def paste(state: State, target: np.ndarray, grid: Grid, period: Period = None) -
     for block in state.blocks:
         for cells in block.pieces():
             taken, placed = overlap(block.grid.part(cells))
-            if all(len(index) for index in taken):
-                target[:, *_index(placed)] = block.read(cells)[:, *_index(taken)]
+            if not all(len(index) for index in taken):
+                continue
+            values = block.read(cells)[:, *_index(taken)]
+            if folds:
+                np.add.at(target, np.ix_(np.arange(len(target)), *placed), values)
+            else:
+                target[:, *_index(placed)] = values
 
 
 def _index(axes: list[np.ndarray]) -> tuple[Any, ...]:
