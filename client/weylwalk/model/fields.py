@@ -20,6 +20,7 @@ from pydantic import (
 )
 
 from weylwalk.errors import InputError
+from weylwalk.model.numerals import parse_complex
 
 AXES = "xyz"
 MAX_COORDINATE = 10**15
@@ -51,7 +52,7 @@ def _whole(value: Any) -> int:
 def _complex(value: Any) -> complex:
     problem = ValueError(f'must be a finite number such as 0.5 or "0.6-0.8i", found {brief(value)}')
     if isinstance(value, str):
-        value = re.sub(r"i(\)?)$", r"j\1", value.replace("−", "-").replace(" ", "").lower())
+        value = parse_complex(value)
     elif isinstance(value, bool | np.bool_):
         raise problem
     try:
