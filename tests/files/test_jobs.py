@@ -1,5 +1,7 @@
 """Job files, and the one line that bad input gets."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -131,3 +133,33 @@ def test_the_command_line_answers_in_one_line(tmp_path, arguments):
     assert (
         done.stderr.startswith("error: ") and done.stderr.count("\n") == 1 and not (tmp_path / "out").exists()
     )
+
+
+@pytest.mark.timeout(30)
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"snapshots": range(10**9)},
+        {"snapshots": itertools.count()},
+        {"snapshots": np.broadcast_to(1, 10**10)},
+        {"snapshots": [[1] * 10**5] * 10**5},
+        {"sweep": {"t": range(10**30)}},
+        {"sweep": {"a." * 100_000: [1]}},
+    ],
+    ids=lambda keys: next(iter(keys)),
+)
+def test_what_is_endless_is_refused_before_it_is_read(keys):
+    with pytest.raises(ww.InputError, match=r"(more than|at most) (1000000 values|32 parts)"):
+        make_request(ww.point(), {"t": 1} | keys)
+
+
+@pytest.mark.timeout(30)
+@pytest.mark.parametrize(
+    "text",
+    ["a." * 100_000 + "a = 1", "[" + '"a" . ' * 100_000 + "a]", "t = " + "[" * 10**5, '"\\' * 400_000],
+    ids=len,
+)
+def test_a_job_file_that_would_take_minutes_to_parse(tmp_path, text):
+    (tmp_path / "job.toml").write_text(text)
+    with pytest.raises(ww.InputError, match="is not valid TOML"):
+        make_request(tmp_path / "job.toml", {})

@@ -1,14 +1,13 @@
 """Job files, in TOML or JSON."""
 
 import json
-import re
-import tomllib
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
 from weylwalk.errors import InputError, warn
 from weylwalk.files.text import read_text
+from weylwalk.files.toml import parse_toml, untypeset
 from weylwalk.model.sweep import as_data
 
 MAX_BYTES = 10**6
@@ -31,14 +30,13 @@ def _anchored(value: Any, directory: Path, key: str = "") -> Any:
 
 def read_job_file(path: Path) -> dict[str, Any]:
     text, guessed = read_text(path, MAX_BYTES)
-    # Typeset minus signs and spaces come with text pasted from papers. Strings stay as they are.
-    pieces = re.split(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')""", text)
-    pieces[::2] = [piece.replace("−", "-").replace("\xa0", " ") for piece in pieces[::2]]
-    text, is_json = "".join(pieces), path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:
-        table = as_data(json.loads(text, object_pairs_hook=_no_repeats) if is_json else tomllib.loads(text))
+        table = as_data(
+            json.loads(untypeset(text), object_pairs_hook=_no_repeats) if is_json else parse_toml(text)
+        )
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
+        raise InputError(f"{path} is not valid {'JSON' if is_json else 'TOML'}: {str(error)[:300]}") from None
     if not isinstance(table, dict):
         raise InputError(f"{path} must hold a table of job keys")
     if guessed and not json.dumps(table, ensure_ascii=False, default=str).isascii():

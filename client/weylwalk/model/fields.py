@@ -5,7 +5,8 @@ import difflib
 import numbers
 import re
 import reprlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import islice
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -24,12 +25,14 @@ from weylwalk.model.numerals import parse_complex
 
 AXES = "xyz"
 MAX_COORDINATE = 10**15
+MAX_VALUES = 10**6
 _WORD_KEYS = {"kind", "method", "device", "precision", "coin", "shift", "axis"}
 
 
 def brief(value: Any) -> str:
     """A value for an error message, however large it is."""
-    text = reprlib.repr(value)
+    huge = isinstance(value, int) and value.bit_length() > 1000
+    text = "a huge integer" if huge else " ".join(reprlib.repr(value).splitlines())
     return text if len(text) <= 100 else f"{text[:97]}..."
 
 
@@ -64,7 +67,7 @@ def _complex(value: Any) -> complex:
     return number
 
 
-def _listed(value: Any) -> Any:
+def _one_or_more(value: Any) -> Any:
     """A lone number stands for a list of one, as in a one-dimensional job."""
     return [value] if isinstance(value, numbers.Real) else value
 
@@ -76,16 +79,28 @@ def _sign(value: Any) -> Any:
 Whole = Annotated[int, BeforeValidator(_whole)]
 Real = Annotated[float, BeforeValidator(_number)]
 Complex = Annotated[complex, PlainValidator(_complex), PlainSerializer(lambda z: repr(z).strip("()"))]
-Site = Annotated[tuple[Whole, ...], BeforeValidator(_listed)]
-Vector = Annotated[tuple[Real, ...], BeforeValidator(_listed)]
+Site = Annotated[tuple[Whole, ...], BeforeValidator(_one_or_more)]
+Vector = Annotated[tuple[Real, ...], BeforeValidator(_one_or_more)]
 Matrix = tuple[tuple[Complex, ...], ...]
 AS_SIGN = BeforeValidator(_sign)
 
 
 def suggestion(word: str, valid: Iterable[str]) -> str:
     choices = list(valid)
-    close = difflib.get_close_matches(word, choices, n=1, cutoff=0.5)
+    close = difflib.get_close_matches(word[:100], choices, n=1, cutoff=0.5)
     return f"did you mean {close[0]!r}?" if close else f"the choices are {', '.join(choices)}"
+
+
+def listed(value: Any) -> Any:
+    """An array, a range or an iterator as plain lists, if it is not too long. Others are unchanged."""
+    if isinstance(value, Iterator | range):
+        value = list(islice(value, MAX_VALUES + 1))
+    elif hasattr(value, "__array__") and not isinstance(value, type):
+        array = np.asarray(value)
+        value = array.tolist() if array.size <= MAX_VALUES else range(array.size)
+    if isinstance(value, list | tuple | range) and len(value) > MAX_VALUES:
+        raise InputError(f"holds more than {MAX_VALUES} values")
+    return value
 
 
 def fold_keys(table: Mapping[Any, Any]) -> dict[str, Any]:
@@ -97,7 +112,10 @@ def fold_keys(table: Mapping[Any, Any]) -> dict[str, Any]:
             raise InputError(f"the key {key!r} is given twice")
         if key in _WORD_KEYS and isinstance(value, str):
             value = value.strip().lower()
-        folded[key] = value.tolist() if isinstance(value, np.ndarray) and key != "initial" else value
+        try:
+            folded[key] = value if key == "initial" else listed(value)
+        except InputError as error:
+            raise InputError(f"{brief(key)} {error}, which is more than a job can take") from None
     return folded
 
 

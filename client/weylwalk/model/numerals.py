@@ -19,7 +19,7 @@ def _value(sign: str, digits: str) -> float:
 
 
 def parse_complex(text: str) -> complex | None:
-    """Such as `0.6`, `6.0D-1`, `1.*^-3`, `0.6 - 0.8i`, `(0.6+0.8j)` or `1+2*I`. A space never joins digits."""
+    """Such as `0.6`, `6.0D-1`, `1.*^-3`, `0.6 - 0.8i`, `(0.6+0.8j)` or `1+2*I`. Spaces join no digits."""
     text = text.replace("−", "-").strip().lower()
     if text.startswith("(") and text.endswith(")"):
         text = text[1:-1].strip()

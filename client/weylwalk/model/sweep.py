@@ -4,34 +4,43 @@ import copy
 import math
 import os
 from collections.abc import Iterator, Mapping
-from itertools import product
+from itertools import count, product
 from typing import Any
 
-import numpy as np
-
 from weylwalk.errors import InputError
-from weylwalk.model.fields import Frozen, brief, fold_keys
+from weylwalk.model.fields import MAX_VALUES, Frozen, brief, fold_keys, listed
 
 MAX_JOBS = 10_000
+MAX_DEPTH = 32
 
 
 def as_data(value: Any) -> Any:
     """Nested tables and lists with lower-case keys, and without models, arrays or complex numbers."""
-    if isinstance(value, Frozen):
-        return value.plain()
-    if isinstance(value, Mapping):
-        return {key: as_data(item) for key, item in fold_keys(value).items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return as_data(value.tolist())
-    if isinstance(value, list | tuple | range):
-        return [as_data(item) for item in value]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return repr(value).strip("()") if isinstance(value, complex) else value
+    counter = count()
+
+    def convert(value: Any, depth: int) -> Any:
+        if depth > MAX_DEPTH or next(counter) > MAX_VALUES:
+            raise InputError(f"a job may hold at most {MAX_VALUES} values, at most {MAX_DEPTH} levels deep")
+        if type(value) in (int, float, str):
+            return value
+        if isinstance(value, Frozen):
+            return value.plain()
+        if isinstance(value, Mapping):
+            return {key: convert(item, depth + 1) for key, item in fold_keys(value).items()}
+        value = listed(value)
+        if isinstance(value, list | tuple):
+            return [convert(item, depth + 1) for item in value]
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        return repr(value).strip("()") if isinstance(value, complex) else value
+
+    return convert(value, 0)
 
 
 def _dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in fold_keys(table).items():
+        if (prefix + key).count(".") > MAX_DEPTH:
+            raise InputError(f"the sweep's key {brief(prefix + key)} has more than {MAX_DEPTH} parts")
         if isinstance(value, Mapping):
             yield from _dotted(value, f"{prefix}{key}.")
         else:
@@ -44,14 +53,15 @@ def sweep_axes(sweep: Any) -> dict[str, list[Any]]:
         raise InputError('sweep must be a table of lists, such as "walk.mass" = [0.1, 0.2]')
     axes = {}
     for name, values in _dotted(sweep):
-        if not isinstance(values, list | tuple | range) or not values:
+        values = listed(values)
+        if not isinstance(values, list | tuple) or not values:
             raise InputError(f"sweep.{name} must be a list of at least one value, found {brief(values)}")
         if name in axes:
             raise InputError(f"sweep.{name} is given twice")
         axes[name] = values
-    if (count := math.prod(map(len, axes.values()))) > MAX_JOBS:
-        raise InputError(f"the sweep makes {count} jobs; the limit is {MAX_JOBS}")
-    return {name: as_data(values) for name, values in axes.items()}
+    if (jobs := math.prod(map(len, axes.values()))) > MAX_JOBS:
+        raise InputError(f"the sweep makes {jobs} jobs; the limit is {MAX_JOBS}")
+    return as_data(axes)
 
 
 def combinations(axes: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
