@@ -9,7 +9,9 @@ from typing import Any, Self
 from weylwalk.embedded import EmbeddedService, TemporaryHome
 from weylwalk.errors import InputError, ServiceError
 from weylwalk.handles import Batch, Job, unknown
+from weylwalk.model.arguments import as_path, as_text, as_whole
 from weylwalk.model.exact import TableJob, amplitude_job
+from weylwalk.model.fields import brief
 from weylwalk.model.sweep import as_data
 from weylwalk.prepare import Prepared, Request, make_request, single_request
 from weylwalk.queue.connection import Connection
@@ -44,9 +46,10 @@ class Client:
 
         With `directory`, jobs and results persist there. Without one, they last as long as a result does.
         """
-        if workers < 1:
-            raise InputError(f"workers must be at least 1, found {workers}")
-        home = Path(directory).resolve() if directory else TemporaryHome()
+        if not 1 <= (workers := as_whole("workers", workers)) <= 1024:
+            raise InputError(f"workers must be from 1 to 1024, found {workers}")
+        temporary = directory is None or (isinstance(directory, str) and not directory)
+        home = TemporaryHome() if temporary else as_path("directory", directory).resolve()
         path = home if isinstance(home, Path) else home.path
         client = cls._attached(EmbeddedService(path, workers))
         client.__dict__["_store"] = LocalStore(path / "store", keep_alive=home)
@@ -129,7 +132,7 @@ class Client:
 
     def job(self, identifier: str) -> Any:
         """The `Job` or `Batch` with this id."""
-        if BATCH_ID.fullmatch(identifier) and (record := self._ledger.batch(identifier)):
+        if BATCH_ID.fullmatch(as_text("the id", identifier)) and (record := self._ledger.batch(identifier)):
             return Batch(self, record)
         if ID.fullmatch(identifier) and self._ledger.job(identifier):
             return Job(self, identifier)
@@ -139,8 +142,10 @@ class Client:
         self, *, state: str | None = None, batch: str | None = None, name: str | None = None
     ) -> list[Status]:
         """The jobs, oldest first, that are in `state`, belong to `batch`, and have `name` in their names."""
+        given = {"state": state, "batch": batch, "name": name}
+        state, batch, name = (None if value is None else as_text(key, value) for key, value in given.items())
         if state is not None and state not in STATES:
-            raise InputError(f"unknown state {state!r}; the choices are {', '.join(STATES)}")
+            raise InputError(f"unknown state {brief(state)}; the choices are {', '.join(STATES)}")
         ids = self._ledger.all_ids()
         found = (
             Status.of(i, fields) for i, fields in zip(ids, self._ledger.jobs(ids), strict=True) if fields

@@ -18,6 +18,14 @@ class InputError(WeylwalkError, ValueError):
     exit_status = 2
 
 
+class OutOfRangeError(InputError, IndexError):
+    """An index is past the end."""
+
+
+class WaitTimeoutError(WeylwalkError, TimeoutError):
+    """The time that was allowed for a wait is up. The job goes on."""
+
+
 class ServiceError(WeylwalkError):
     """The broker, the gateway or the embedded service cannot be reached or used."""
 

@@ -1,13 +1,16 @@
 """Submitted jobs and batches."""
 
 import json
+import math
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from weylwalk.errors import InputError, JobError
+from weylwalk.errors import InputError, JobError, WaitTimeoutError
+from weylwalk.model.arguments import as_flag, as_path, as_real
+from weylwalk.model.fields import brief
 from weylwalk.queue.ledger import FINAL_STATES
 from weylwalk.queue.status import BatchStatus, Status, result_record
 from weylwalk.store.fetch import fetch_result, prepare_directory
@@ -25,6 +28,10 @@ def unknown(identifier: str) -> InputError:
     return InputError(f"unknown job id {identifier[:80]!r}; `weylwalk list` shows the jobs of this service")
 
 
+def _seconds(timeout: object) -> float:
+    return math.inf if isinstance(timeout, float) and timeout == math.inf else as_real("timeout", timeout)
+
+
 class _Handle:
     def __init__(self, client: "Client", identifier: str) -> None:
         self._client, self._ledger, self.id = client, client._ledger, identifier
@@ -37,6 +44,9 @@ class _Handle:
 
     def wait(self, timeout: float | None = None, *, progress: Callable[[Any], None] | None = None) -> Any:
         """The status once the work has ended, however it ended. `progress` is called with each status."""
+        timeout = None if timeout is None else _seconds(timeout)
+        if progress is not None and not callable(progress):
+            raise InputError(f"progress must be a function of a status, found {brief(progress)}")
         started, before = time.monotonic(), self._ledger.patience
         self._ledger.patience = (
             before if self._client._service else min(WAITING_PATIENCE, timeout or WAITING_PATIENCE)
@@ -52,7 +62,7 @@ class _Handle:
                 self._client._check_service()
                 now = time.monotonic()
                 if timeout is not None and now - started > timeout:
-                    raise TimeoutError(f"{self.id} is still {status.state} after {timeout:g} s")
+                    raise WaitTimeoutError(f"{self.id} is still {status.state} after {timeout:g} s")
                 time.sleep(max(min(0.25, 0.005 + (now - started) / 50), min(2, 10 * (now - asked))))
         finally:
             self._ledger.patience = before
@@ -68,7 +78,7 @@ class _Handle:
         uploads = {
             upload for text in self._ledger.field(jobs, "uploads") for upload in json.loads(text or "[]")
         }
-        if not self._ledger.delete(jobs, batch=batch, force=force):
+        if not self._ledger.delete(jobs, batch=batch, force=as_flag("force", force)):
             raise InputError(f"{self.id} is running: cancel it first, or delete it by force")
         unused = [f"uploads/{upload}" for upload in uploads if not self._ledger.upload_in_use(upload)]
         for prefix in (*unused, *(f"jobs/{job}" for job in jobs)):
@@ -110,7 +120,7 @@ class Job(_Handle):
 
     def result(self, timeout: float | None = None, *, partial: bool = False) -> Result:
         """Wait for the job, and open its result in the store. With `partial`, open what is there now."""
-        if not partial:
+        if not as_flag("partial", partial):
             require_done(self.wait(timeout))
         return Result(self._record(), self._client._store, f"jobs/{self.id}/")
 
@@ -120,8 +130,9 @@ class Job(_Handle):
     def fetch(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> Result:
         """Copy what the job has stored so far. Fetching again adds what is new, and repairs damage."""
         self.status()
-        prepare_directory(Path(directory), self.id, overwrite=overwrite)
-        self._fetch(Path(directory))
+        directory = as_path("directory", directory)
+        prepare_directory(directory, self.id, overwrite=as_flag("overwrite", overwrite))
+        self._fetch(directory)
         return open_result(directory)
 
     def cancel(self) -> None:
@@ -185,7 +196,7 @@ class Batch(_Handle):
 
     def result(self, timeout: float | None = None, *, partial: bool = False) -> BatchResult:
         """Wait for all the jobs. A failed one raises nothing: its result says so, and holds its items."""
-        if not partial:
+        if not as_flag("partial", partial):
             self.wait(timeout)
         store = self._client._store
         if partial:
@@ -203,8 +214,9 @@ class Batch(_Handle):
                 job._fetch(directory / member_name(index), **options)
 
     def fetch(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> BatchResult:
-        prepare_directory(Path(directory), self.id, overwrite=overwrite)
-        self._fetch(Path(directory))
+        directory = as_path("directory", directory)
+        prepare_directory(directory, self.id, overwrite=as_flag("overwrite", overwrite))
+        self._fetch(directory)
         return open_result(directory)
 
     def cancel(self) -> None:

@@ -13,15 +13,17 @@ import numpy as np
 from weylwalk.errors import InputError, warn
 from weylwalk.files.jobs import read_job_file
 from weylwalk.files.states import read_potential, read_state
+from weylwalk.model.arguments import as_path
 from weylwalk.model.exact import Spec
 from weylwalk.model.fields import fold_keys
 from weylwalk.model.initial import File, Upload
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import bounds_text, hull
 from weylwalk.model.layout import Layout
-from weylwalk.model.state import State, from_array, squared_norm
+from weylwalk.model.state import State, as_state, from_array, squared_norm
 from weylwalk.model.sweep import as_data, combinations, sweep_axes, with_parameters
 from weylwalk.model.torus import lines_of, reach_of
+from weylwalk.store.result import Result
 from weylwalk.units import size_text
 
 MAX_UPLOAD_BYTES = 64 * 10**9
@@ -150,7 +152,7 @@ def make_request(what: Any, keys: Mapping[str, Any], *, upload: bool = True) -> 
     """`what` is an initial state, a job file, or a table of job keys; `keys` add to it or replace its own."""
     keys = {key: value for key, value in keys.items() if value is not None}
     table: dict[str, Any] = {}
-    if isinstance(what, str | os.PathLike) and Path(what).suffix.lower() in (".toml", ".json"):
+    if isinstance(what, str | os.PathLike) and as_path("the job", what).suffix.lower() in (".toml", ".json"):
         table = read_job_file(Path(what))
     elif isinstance(what, Mapping) and "kind" not in what:
         table = fold_keys(what)
@@ -158,8 +160,8 @@ def make_request(what: Any, keys: Mapping[str, Any], *, upload: bool = True) -> 
         table = {"initial": what}
     table |= fold_keys(keys)
     initial, given = table.get("initial"), None
-    if isinstance(initial, np.ndarray | State):
-        given = initial if isinstance(initial, State) else from_array(initial)
+    if isinstance(initial, np.ndarray | State | Result):
+        given = from_array(initial) if isinstance(initial, np.ndarray) else as_state(initial)
         table["initial"] = {"kind": "file", "path": ""}
     elif isinstance(initial, str | os.PathLike):
         table["initial"] = {"kind": "file", "path": os.fspath(initial)}

@@ -29,6 +29,10 @@ Announced = list[tuple[str, str, int]]
 def _submission_key(given: str | None, content: str) -> Iterator[str]:
     """A fresh key, unless the same submission from this machine was cut off before it was confirmed."""
     if given is not None:
+        try:
+            fingerprint(given)
+        except (TypeError, ValueError):
+            raise InputError(f"key must be a string, found {brief(given)}") from None
         yield given
         return
     note, key = cache_directory() / "unconfirmed" / content, secrets.token_hex(16)

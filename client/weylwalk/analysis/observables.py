@@ -9,13 +9,15 @@ import numpy as np
 
 from weylwalk.analysis.moments import Sums, summarise, unwrapped
 from weylwalk.errors import InputError
-from weylwalk.model.fields import AXES
-from weylwalk.model.lattice import Grid, hull, tile_shape, tiles
-from weylwalk.model.state import State, paste
+from weylwalk.model.arguments import as_real, as_vector
+from weylwalk.model.fields import AXES, MAX_COORDINATE, brief
+from weylwalk.model.lattice import Grid, hull, tile_shape, tiles, torus_bounds
+from weylwalk.model.state import Snapshots, State, as_state, paste
 
 if TYPE_CHECKING:
     import xarray
 
+MAX_SHELLS = 10**8
 _PENCIL_BYTES = 2**27
 
 
@@ -32,13 +34,15 @@ def summed_onto(p: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     return p.sum(axis=tuple(a for a in range(p.ndim) if a not in axes))
 
 
-def observe(state: State) -> dict[str, Any]:
+def observe(state: State | Snapshots) -> dict[str, Any]:
     """norm, mean, covariance, spin, entropy, participation_ratio and return_probability.
 
     `norm` is Σ|ψ|², and the return probability is |ψ|² where the walker began. The rest are those of the
     normalised state. The entropy, between coin and position, is in bits. Spin needs 2 or 4 components.
     """
+    state = as_state(state)
     state.require_whole("observing")
+    state.require_sites()
     d, sums, fourth = state.dimension, Sums.zero(state.dimension, state.components), 0.0
     reference = [(lo + hi) // 2 for lo, hi in hull([block.grid for block in state.blocks])]
     raw = np.zeros((d, d))
@@ -77,10 +81,13 @@ def observe(state: State) -> dict[str, Any]:
 
 def axis_numbers(state: State, axes: str) -> list[int]:
     names = AXES[: state.dimension]
-    if not axes or not set(axes) <= set(names):
-        raise InputError(f"axes must be taken from {names!r}, found {axes!r}")
-    if not state.blocks:
-        raise InputError(f"the snapshot at t = {state.t} holds no site")
+    if (
+        not isinstance(axes, str | list | tuple | set)
+        or not axes
+        or not all(isinstance(name, str) and name in tuple(names) for name in axes)
+    ):
+        raise InputError(f"axes must be letters taken from {names!r}, found {brief(axes)}")
+    state.require_sites()
     return sorted({names.index(name) for name in axes})
 
 
@@ -96,8 +103,9 @@ def union_coordinates(state: State, axis: int) -> np.ndarray:
     )
 
 
-def marginal(state: State, axes: str = "x") -> "xarray.DataArray":
+def marginal(state: State | Snapshots, axes: str = "x") -> "xarray.DataArray":
     """The probability summed over every axis but `axes`, such as "z" or "xy"."""
+    state = as_state(state)
     kept = axis_numbers(state, axes)
     coordinates = {AXES[a]: union_coordinates(state, a) for a in kept}
     values = np.zeros([len(x) for x in coordinates.values()])
@@ -108,17 +116,33 @@ def marginal(state: State, axes: str = "x") -> "xarray.DataArray":
     return _labelled("probability", values, coordinates)
 
 
+def _require_few_shells(state: State, middle: Sequence[float], width: float) -> None:
+    if max(map(abs, middle)) > MAX_COORDINATE:
+        raise InputError(f"center must lie within {MAX_COORDINATE:.0e} of the origin, found {list(middle)}")
+    bounds = torus_bounds(state.period) if state.period else hull([block.grid for block in state.blocks])
+    least = max(
+        math.hypot(*(hi - lo for lo, hi in bounds)) / MAX_SHELLS,
+        1e-18 * math.dist(middle, [lo for lo, _ in bounds]),
+    )
+    if not width > least:
+        raise InputError(f"width must be more than {least:.3g} for this state, found {width:g}")
+
+
 def radial_distribution(
-    state: State, center: Sequence[float] | None = None, width: float = 2.0
+    state: State | Snapshots, center: Sequence[float] | None = None, width: float = 2.0
 ) -> "xarray.DataArray":
     """The probability in shells of the given width, labelled by their middles.
 
     The centre is where the walker began, or else the origin. On a torus, distances are the shortest ones.
     """
+    state = as_state(state)
     state.require_whole("the radial distribution")
-    middle = np.atleast_1d((state.start or (0,) * state.dimension) if center is None else center)
-    if middle.shape != (state.dimension,) or not width > 0:
-        raise InputError(f"the centre needs {state.dimension} coordinates and the width must be positive")
+    state.require_sites()
+    middle = as_vector(
+        "center", (state.start or (0,) * state.dimension) if center is None else center, state.dimension
+    )
+    width = as_real("width", width)
+    _require_few_shells(state, middle, width)
     shells: dict[int, float] = {}
     for grid, p in densities(state):
         offsets = [grid.coordinates(a) - middle[a] for a in range(state.dimension)]
@@ -135,13 +159,14 @@ def radial_distribution(
     )
 
 
-def momentum_distribution(state: State, axes: str = "x") -> "xarray.DataArray":
+def momentum_distribution(state: State | Snapshots, axes: str = "x") -> "xarray.DataArray":
     """The probability of each momentum along `axes`, summed over the others. Those axes are held whole.
 
     k runs over [−π, π), or over [−π/2, π/2) along an axis on which neighbouring sites are 2 apart.
     """
     import scipy.fft
 
+    state = as_state(state)
     state.require_whole("the momentum distribution")
     kept = axis_numbers(state, axes)
     lines: dict[tuple[int, ...], list[Grid]] = {}
@@ -175,8 +200,9 @@ def momentum_distribution(state: State, axes: str = "x") -> "xarray.DataArray":
     return _labelled("probability", np.fft.fftshift(values), momenta)
 
 
-def overlap(left: State, right: State) -> complex:
+def overlap(left: State | Snapshots, right: State | Snapshots) -> complex:
     """⟨left|right⟩ = Σ_x left_x† right_x. If one state is on a torus, the other is wrapped onto it."""
+    left, right = as_state(left), as_state(right)
     for state in (left, right):
         state.require_whole("an overlap")
     periods = {state.period for state in (left, right)} - {None}

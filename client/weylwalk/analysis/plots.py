@@ -16,7 +16,8 @@ from PIL import Image
 from weylwalk.analysis.observables import axis_numbers, radial_distribution
 from weylwalk.analysis.raster import Raster, picture, rasterise
 from weylwalk.errors import InputError
-from weylwalk.model.fields import AXES, suggestion
+from weylwalk.model.arguments import as_flag, as_path, as_text, as_whole
+from weylwalk.model.fields import AXES, brief, suggestion
 from weylwalk.model.job import Evolution
 from weylwalk.model.state import State
 from weylwalk.model.walks import Walk
@@ -136,7 +137,7 @@ def _series(figure: Figure, request: _Request) -> None:
         data = result.observe()
         names = [request.axis or "x"] if batch or request.axis else data["axis"].values.tolist()
         if not set(names) <= set(data["axis"].values):
-            raise InputError(f"this walk has no axis {request.axis}")
+            raise InputError(f"this walk has no axis {brief(request.axis)}")
         caption = ", ".join(f"{name} = {value}" for name, value in parameters.items()).replace("$", r"\$")
         look: dict[str, Any] = {
             "marker": "." if len(data["t"]) < 30 else None,
@@ -266,11 +267,16 @@ def plot(
     `kind` is projection, slice, radial, spacetime, series, velocity, dispersion or animation. `axis` is the
     one summed over or cut across, or the one shown against time.
     """
-    suffix = Path(path).suffix.lower() if path else ""
+    if not isinstance(source, State | Result | BatchResult):
+        raise InputError(f"a state or a result is needed, found {brief(source)}")
+    path = None if path is None or (isinstance(path, str) and not path) else as_path("path", path)
+    kind, axis = (None if v is None else as_text(name, v) for name, v in (("kind", kind), ("axis", axis)))
+    t, at = (None if v is None else as_whole(name, v) for name, v in (("t", t), ("at", at)))
+    suffix, log = path.suffix.lower() if path else "", as_flag("log", log)
     usual = "series" if isinstance(source, BatchResult) else "projection" if at is None else "slice"
     kind = kind or ("animation" if suffix == ".gif" else usual)
     if kind not in (*_KINDS, "animation"):
-        raise InputError(f"unknown kind of picture {kind!r}; {suggestion(kind, [*_KINDS, 'animation'])}")
+        raise InputError(f"unknown kind of picture {brief(kind)}; {suggestion(kind, [*_KINDS, 'animation'])}")
     allowed = [".gif"] if kind == "animation" else [".png", ".svg", ".pdf"]
     if (path or kind == "animation") and suffix not in allowed:
         raise InputError(f"a picture of kind {kind!r} is saved as {', '.join(allowed)}, found {str(path)!r}")
@@ -281,7 +287,7 @@ def plot(
     if kind != "animation":
         _KINDS[kind](figure, request)
     if path:
-        with replacing(Path(path)) as temporary:
+        with replacing(path) as temporary:
             if kind == "animation":
                 _animate(figure, request, temporary)
             else:

@@ -7,7 +7,7 @@ import numpy as np
 
 from weylwalk.analysis.observables import densities, summed_onto
 from weylwalk.errors import InputError
-from weylwalk.model.fields import AXES
+from weylwalk.model.fields import AXES, brief
 from weylwalk.model.lattice import hull
 from weylwalk.model.state import State
 
@@ -24,8 +24,7 @@ class Raster:
 
 
 def rasterise(state: State, axes: Sequence[int]) -> Raster:
-    if not state.blocks:
-        raise InputError(f"the snapshot at t = {state.t} holds no site there")
+    state.require_sites()
     grids, edges = [block.grid for block in state.blocks], []
     for axis in axes:
         lo, hi = hull(grids)[axis]
@@ -45,7 +44,7 @@ def picture(state: State, kind: str, axis: str | None, at: int | None) -> tuple[
     """A projection or a slice, and the words for it. Axes that a window has flattened are dropped."""
     names = AXES[: state.dimension]
     if axis is not None and (len(axis) != 1 or axis not in names):
-        raise InputError(f"axis must be one of {', '.join(names)}, found {axis!r}")
+        raise InputError(f"axis must be one of {', '.join(names)}, found {brief(axis)}")
     flat = [a for a, limits in enumerate(state.window or ()) if limits and limits[1] - limits[0] <= 1]
     shown = [a for a in range(state.dimension) if a not in flat] or [0]
     words = "window only" if state.window else ""

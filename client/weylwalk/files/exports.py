@@ -9,9 +9,10 @@ import numpy as np
 
 from weylwalk.errors import InputError
 from weylwalk.files.delimited import MAX_BYTES, WINDOW_MARK
+from weylwalk.model.arguments import as_flag, as_path
 from weylwalk.model.fields import AXES
 from weylwalk.model.lattice import Grid, bounds_text, hull, tile_shape, tiles
-from weylwalk.model.state import State, paste, positions_of
+from weylwalk.model.state import Snapshots, State, as_state, paste, positions_of
 from weylwalk.store.local import replacing
 from weylwalk.units import size_text
 
@@ -60,8 +61,7 @@ def _write_csv(state: State, path: Path) -> None:
 
 def _write_vti(state: State, path: Path) -> None:
     """Point data `probability` and `psi`. Interleaved sublattices share a grid, with 0 between them."""
-    if not state.blocks:
-        raise InputError(f"the snapshot at t = {state.t} holds no site")
+    state.require_sites()
     grids, extra = [block.grid for block in state.blocks], 3 - state.dimension
     spacing = [
         s if len({grid.parity[a] for grid in grids}) == 1 else 1 for a, s in enumerate(grids[0].spacing)
@@ -108,9 +108,9 @@ def _write_vti(state: State, path: Path) -> None:
 _WRITERS = {".npz": _write_npz, ".csv": _write_csv, ".vti": _write_vti}
 
 
-def export(state: State, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+def export(state: State | Snapshots, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write `state` as .npz, .csv or .vti. The first two can start a job."""
-    path = Path(path)
+    state, path, overwrite = as_state(state), as_path("path", path), as_flag("overwrite", overwrite)
     if path.suffix.lower() not in _WRITERS:
         raise InputError(f"cannot export to {path.name!r}: the name must end in .npz, .csv or .vti")
     if path.exists() and not overwrite:

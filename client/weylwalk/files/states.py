@@ -12,6 +12,7 @@ import numpy as np
 from weylwalk.errors import InputError, warn
 from weylwalk.files.delimited import read_columns
 from weylwalk.files.text import require_file
+from weylwalk.model.arguments import as_flag, as_path, as_period
 from weylwalk.model.fields import AXES
 from weylwalk.model.lattice import Period
 from weylwalk.model.state import State, gather
@@ -92,7 +93,11 @@ def read_state(path: str | os.PathLike[str], *, period: Period = None, body_cent
 
     With `period`, sites are wrapped onto that torus. With `body_centred`, mixed parities are refused.
     """
-    path = Path(path)
+    path, period, body_centred = (
+        as_path("path", path),
+        as_period(period),
+        as_flag("body_centred", body_centred),
+    )
     if (path / MANIFEST).is_file() or (path / "zarr.json").is_file():
         return snapshot.read_state(Group(LocalStore(path), ""))
     if path.is_dir():
@@ -102,4 +107,4 @@ def read_state(path: str | os.PathLike[str], *, period: Period = None, body_cent
 
 def read_potential(path: str, period: Period) -> State:
     """φ(x), carried as a state with one component."""
-    return _read_sites(Path(path), True, period, False)
+    return _read_sites(as_path("potential.path", path), True, period, False)

@@ -13,6 +13,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from weylwalk.errors import InputError
+from weylwalk.model.fields import brief
 from weylwalk.units import size_text, time_text
 
 MAX_TABLE_T = 2000
@@ -153,10 +155,16 @@ class Amplitude:
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> Self:
         """The inverse of `to_json`."""
-        unit = _POWERS_OF_I[int(data["chirality"] + "1") * sum(counts(data["t"], data["at"])) % 4]
-        parts = [[parse_integer(text) for text in data["c"][key]] for key in KEYS]
-        r = tuple(re * int(unit.real) + im * int(unit.imag) for re, im in parts)
-        return cls(data["t"], tuple(data["at"]), data["chirality"], r)
+        try:
+            t, at, sign = int(data["t"]), tuple(map(int, data["at"])), {"+": 1, "-": -1}[data["chirality"]]
+            unit = _POWERS_OF_I[sign * sum(counts(t, at)) % 4]
+            parts = [[parse_integer(text) for text in data["c"][key]] for key in KEYS]
+            r = tuple(re * int(unit.real) + im * int(unit.imag) for re, im in parts)
+        except (ArithmeticError, LookupError, TypeError, ValueError):
+            raise InputError(
+                f"an amplitude needs t, at, chirality and c, as `to_json` gives them; found {brief(data)}"
+            ) from None
+        return cls(t, at, data["chirality"], r)
 
     def __repr__(self) -> str:
         size = f"|ψ| = 10^{self.log10_magnitude:.6g}"

@@ -140,14 +140,14 @@ class Frozen(BaseModel):
         try:
             return cls.model_validate(table)
         except ValidationError as error:
-            raise InputError(_first_problem(error)) from None
+            raise InputError(first_problem(error)) from None
 
     def plain(self) -> dict[str, Any]:
         """The table as JSON data, which `parse` reads back exactly."""
         return self.model_dump(mode="json", exclude_none=True)
 
 
-def _first_problem(error: ValidationError) -> str:
+def first_problem(error: ValidationError) -> str:
     problem = error.errors()[0]
     where = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in problem["loc"]).lstrip(".")
     if problem["type"] == "missing":

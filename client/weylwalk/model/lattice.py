@@ -9,7 +9,7 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from weylwalk.model.fields import AXES, Frozen, Site, Whole
+from weylwalk.model.fields import AXES, Frozen, Site, Whole, listed
 
 Bounds = tuple[tuple[int, int] | None, ...]
 """Per axis, the first and last coordinate, or None for no limit."""
@@ -30,7 +30,8 @@ class Lattice(Frozen):
 
 
 def _interval(value: Any) -> Any:
-    if isinstance(value, int | float | np.integer):
+    value = listed(value)
+    if isinstance(value, int | float):
         return (value, value)
     if isinstance(value, list | tuple) and len(value) != 2:
         raise ValueError(f"must be [first, last], found {len(value)} entries")

@@ -2,16 +2,17 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
 
 from weylwalk.errors import InputError
-from weylwalk.model.fields import MAX_COORDINATE
+from weylwalk.model.arguments import as_bounds, as_flag, as_site, as_whole
+from weylwalk.model.fields import MAX_COORDINATE, brief, listed
 from weylwalk.model.lattice import Bounds, Cells, Grid, Period, Reach, bounds_text, hull, tiles, wrap
 from weylwalk.units import size_text
 
@@ -96,8 +97,9 @@ class State:
         pieces = [(block, cells) for block in self.blocks for cells in block.pieces()]
         return math.fsum(squared_norm(block.read(cells)) for block, cells in pieces)
 
-    def crop(self, bounds: Bounds) -> "State":
-        """The window inside `bounds`: per axis (first, last) or None."""
+    def crop(self, bounds: Bounds | Mapping[str, tuple[int, int]]) -> "State":
+        """The window inside `bounds`: per axis (first, last) or None, or by name, as in {"x": (0, 2)}."""
+        bounds = as_bounds(bounds, self.dimension)
         blocks = tuple(part for block in self.blocks if (part := block.crop(bounds)).grid.size)
         window = tuple(
             (max(old[0], new[0]), min(old[1], new[1])) if old and new else old or new
@@ -107,9 +109,7 @@ class State:
 
     def at(self, site: Sequence[int]) -> np.ndarray:
         """The spinor at one site."""
-        place = np.atleast_1d(site)
-        if place.shape != (self.dimension,) or place.dtype.kind not in "iu":
-            raise InputError(f"a site needs {self.dimension} whole coordinates, found {site}")
+        place = np.array(as_site("the site", site, self.dimension))
         if self.period is not None:
             place = wrap(place, np.array(self.period))
         limits = zip(place, self.window or [None] * self.dimension, strict=True)
@@ -131,6 +131,7 @@ class State:
 
     def load(self, *, copy: bool = False) -> "State":
         """The same state, held in memory. With `copy`, it shares none with this one."""
+        copy = as_flag("copy", copy)
         arrays = (block.load() for block in self.blocks)
         owned = (array.copy() if copy and not array.flags.owndata else array for array in arrays)
         return replace(self, blocks=tuple(map(Block.of, (block.grid for block in self.blocks), owned)))
@@ -148,6 +149,11 @@ class State:
                 f"{bounds_text(self.window)}; run the job without [region]"
             )
 
+    def require_sites(self) -> None:
+        if not self.blocks:
+            problem = f"holds no site in its window {bounds_text(self.window)}" if self.window else "is zero"
+            raise InputError(f"the state at t = {self.t} {problem}")
+
     def __repr__(self) -> str:
         shapes = " + ".join("×".join(map(str, block.grid.shape)) for block in self.blocks) or "no"
         lattice = f"torus {list(self.period)}" if self.period else "infinite lattice"
@@ -156,6 +162,21 @@ class State:
             f"<State t={self.t}: {shapes} sites, {self.components} components, {self.dtype}, "
             f"{lattice}, {size_text(self.nbytes)}{window}>"
         )
+
+
+class Snapshots(Protocol):
+    """A result. Where a state is wanted, it stands for its last snapshot."""
+
+    def snapshot(self) -> State: ...
+
+
+def as_state(value: object) -> State:
+    if isinstance(value, State):
+        return value
+    if hasattr(value, "snapshot") and not isinstance(value, type):
+        return value.snapshot()
+    hint = "; pick one job of the batch, such as batch[0]" if hasattr(value, "parameters") else ""
+    raise InputError(f"a state or a result is needed, found {brief(value)}{hint}")
 
 
 def _ahead(read: Callable[[Cells], np.ndarray], cells: Sequence[Cells]) -> Iterator[np.ndarray]:
@@ -221,13 +242,18 @@ def _index(axes: list[np.ndarray]) -> tuple[Any, ...]:
     return np.ix_(*axes)
 
 
-def _amplitudes(values: Any) -> np.ndarray:
+def _numbers(name: str, values: Any) -> np.ndarray:
     try:
-        array = np.asarray(values)
+        array = np.asarray(listed(values) if isinstance(values, range) else values)
     except ValueError:
-        raise InputError("amplitudes must form a rectangular array of numbers") from None
+        raise InputError(f"{name} must form a rectangular array of numbers") from None
     if array.dtype.kind not in "iufc":
-        raise InputError(f"amplitudes must be numbers, found an array of {array.dtype}")
+        raise InputError(f"{name} must be numbers, found {brief(values)}")
+    return array
+
+
+def _amplitudes(values: Any) -> np.ndarray:
+    array = _numbers("amplitudes", values)
     array = array.astype(np.complex128, copy=False)
     with np.errstate(all="ignore"):
         plainly_finite = np.isfinite(array.sum())
@@ -246,10 +272,8 @@ def from_array(array: Any, origin: Sequence[int] | None = None, spacing: int = 2
     dimension = data.ndim - 1
     if not 1 <= dimension <= 3 or not data.size:
         raise InputError(f"the array must have the axes (component, x, y, z), found shape {data.shape}")
-    corner = np.atleast_1d([0] * dimension if origin is None else origin)
-    if corner.shape != (dimension,) or corner.dtype.kind not in "iu":
-        raise InputError(f"origin needs {dimension} whole coordinates, found {origin}")
-    if spacing not in (1, 2):
+    corner = np.array([0] * dimension if origin is None else as_site("origin", origin, dimension))
+    if (spacing := as_whole("spacing", spacing)) not in (1, 2):
         raise InputError(f"spacing must be 1 or 2, found {spacing}")
     blocks = []
     for shift in product(range(2 // spacing), repeat=dimension):
@@ -275,7 +299,7 @@ def gather(
     body_centred: bool = False,
 ) -> State:
     """Sort sites into blocks by parity. Errors name the row at fault through `name_row`."""
-    values, sites = _amplitudes(amplitudes), np.asarray(positions)
+    values, sites = _amplitudes(amplitudes), _numbers("positions", positions)
     values, sites = (a[:, None] if a.ndim == 1 else a for a in (values, sites))
     if sites.ndim != 2 or values.ndim != 2 or len(sites) != len(values) or not 1 <= sites.shape[1] <= 3:
         raise InputError(

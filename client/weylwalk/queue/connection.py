@@ -1,7 +1,6 @@
 """How a command finds its service: a connection file, or the URL of a broker."""
 
 import os
-import tomllib
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Self
@@ -10,6 +9,10 @@ from urllib.parse import urlsplit
 import tomli_w
 
 from weylwalk.errors import InputError
+from weylwalk.files.text import read_text
+from weylwalk.files.toml import parse_toml
+from weylwalk.model.arguments import as_path
+from weylwalk.model.fields import brief, fold_keys
 
 FORMAT_VERSION = 1
 ENVIRONMENT = "WEYLWALK_CONNECT"
@@ -43,7 +46,9 @@ class Connection:
 
     @classmethod
     def load(cls, where: str | os.PathLike[str] | None) -> Self:
-        where = os.fspath(where or os.environ.get(ENVIRONMENT, ""))
+        if where is not None and not isinstance(where, str):
+            where = str(as_path("connect", where))
+        where = where or os.environ.get(ENVIRONMENT, "")
         if not where:
             raise InputError(
                 f"no service is named: pass --connect FILE or set {ENVIRONMENT}; "
@@ -51,16 +56,17 @@ class Connection:
             )
         if "://" in where:
             return cls(where)
-        path = Path(where)
+        path = as_path("connect", where)
         path = path / "connection.toml" if path.is_dir() else path
+        text, _ = read_text(path, 10**5)
         try:
-            keys = tomllib.loads(path.read_text("utf-8-sig"))
-        except OSError as error:
-            raise InputError(f"cannot read the connection file {path}: {error.strerror}") from None
+            keys = fold_keys(parse_toml(text))
         except ValueError as error:
             raise InputError(f"{path} is not a connection file: {error}") from None
-        if keys.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
-            raise InputError(f"{path} was written by a newer weylwalk: upgrade this one")
+        version = str(keys.pop("format_version", FORMAT_VERSION)).strip().removesuffix(".0")
+        if version != str(FORMAT_VERSION):
+            problem = "upgrade this weylwalk" if version.isdecimal() else f"it should be {FORMAT_VERSION}"
+            raise InputError(f"{path} has the format version {brief(version)}: {problem}")
         if "broker" not in keys or not set(keys) <= set(cls.__dataclass_fields__):
             raise InputError(
                 f"{path} is not a connection file: it takes broker, and optionally store, gateway and token"

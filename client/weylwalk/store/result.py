@@ -7,8 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from weylwalk.errors import InputError, JobError, StoreError
+from weylwalk.errors import InputError, JobError, OutOfRangeError, StoreError
+from weylwalk.model.arguments import as_flag, as_path, as_whole
 from weylwalk.model.coefficients import Amplitude
+from weylwalk.model.fields import brief
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
 from weylwalk.model.state import State
@@ -95,7 +97,7 @@ class Result:
         return self.record.get("device")
 
     def _time(self, t: int | None) -> int:
-        times = self.times
+        times, t = self.times, None if t is None else as_whole("t", t)
         if not times:
             raise InputError(
                 f"this result, of a {self.record['state']} {self.record['kind']} job, has no snapshots"
@@ -126,7 +128,7 @@ class Result:
         """
         from weylwalk.analysis.labelled import result_dataset
 
-        series = self._series() if t is None and not snapshots else {}
+        series = self._series() if t is None and not as_flag("snapshots", snapshots) else {}
         times = [self._time(t)] if t is not None or not (series or self.times) else self.times
         return result_dataset(series, map(self.snapshot, times))
 
@@ -169,13 +171,17 @@ class BatchResult:
 
     def __getitem__(self, which: int | Mapping[str, Any]) -> Result:
         if not isinstance(which, Mapping):
-            return self._member(range(len(self))[which])
+            if not -len(self) <= (index := as_whole("the index of a job", which)) < len(self):
+                raise OutOfRangeError(f"the batch has {len(self)} jobs, so none has the index {index}")
+            return self._member(index % len(self))
         wanted = as_data(which)
         found = [
             i for i, own in enumerate(self.parameters) if all(own.get(k) == v for k, v in wanted.items())
         ]
         if len(found) != 1:
-            raise InputError(f"{len(found)} jobs match {wanted}; the parameters are {', '.join(self.axes)}")
+            raise InputError(
+                f"{len(found)} jobs match {brief(wanted)}; the parameters are {', '.join(self.axes)}"
+            )
         return self._member(found[0])
 
     def observe(self, t: int | None = None, *, snapshots: bool = False) -> "xarray.Dataset":
@@ -205,7 +211,7 @@ def open_job_result(directory: Path) -> Result:
 
 def open_result(directory: str | os.PathLike[str]) -> Any:
     """Open a fetched directory, with no service: a `Result`, or a `BatchResult` for a sweep."""
-    path = Path(directory).resolve()
+    path = as_path("directory", directory).resolve()
     if (path / BATCH_RECORD).is_file():
         return BatchResult(load_record(path / BATCH_RECORD), lambda i: open_job_result(path / member_name(i)))
     return open_job_result(path)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from weylwalk.errors import InputError
+from weylwalk.model.arguments import as_site, as_whole
 from weylwalk.model.coefficients import Amplitude, counts, fold, from_limbs, in_cone, unfold
 from weylwalk.model.exact import AmplitudeJob, TableJob, folded_counts
 from weylwalk.model.fields import AXES
@@ -68,8 +69,6 @@ class Table:
         self.exact = "R" in group
 
     def _cell(self, at: Sequence[int]) -> Grid | None:
-        if len(at) != 3:
-            raise InputError(f"a site needs 3 coordinates, found {at}")
         if not in_cone(self.t, at):
             return None
         cell = self.grid.crop(tuple((x, x) for x in at))
@@ -86,20 +85,21 @@ class Table:
         """The rounded 2 × 2 matrix at one site, or all of them as (row, column, x, y, z)."""
         if at is None:
             return self._read(())
-        cell = self._cell(at)
+        cell = self._cell(as_site("at", at, 3))
         if cell is None:
             return np.zeros((2, 2), complex)
         return self._read((slice(None), slice(None), *self.grid.cells_of(cell))).reshape(2, 2)
 
     def amplitude(self, at: Sequence[int]) -> Amplitude:
         """The exact value at one site."""
+        at = as_site("at", at, 3)
         cell = self._cell(at)
         r = self._integers(cell).ravel().tolist() if cell else [0] * 4
-        return Amplitude(self.t, tuple(map(int, at)), self.chirality, tuple(r))
+        return Amplitude(self.t, at, self.chirality, tuple(r))
 
     def integers(self, z: int | None = None) -> np.ndarray:
         """R_ab as Python integers (ab, x, y, z): all of them, or one plane."""
-        grid = self.grid.crop(None if z is None else (None, None, (z, z)))
+        grid = self.grid.crop(None if z is None else (None, None, (as_whole("z", z),) * 2))
         if not grid.size:
             raise InputError(f"the table has no plane z = {z}")
         return self._integers(grid)
