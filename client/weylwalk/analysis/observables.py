@@ -174,9 +174,8 @@ def momentum_distribution(state: State | Snapshots, axes: str = "x") -> "xarray.
         lines.setdefault(tuple(p for a, p in enumerate(grid.parity) if a not in kept), []).append(grid)
     spacing, bounds = list(state.blocks[0].grid.spacing), hull([block.grid for block in state.blocks])
     for a in kept:
-        spacing[a] = (
-            1 if any(len({grid.parity[a] for grid in group}) > 1 for group in lines.values()) else spacing[a]
-        )
+        mixed = any(len({grid.parity[a] for grid in group}) > 1 for group in lines.values())
+        spacing[a] = 1 if mixed or (state.period and state.period[a] % 2) else spacing[a]
     lengths = [
         (state.period[a] - 1 if state.period else bounds[a][1] - bounds[a][0]) // spacing[a] + 1 for a in kept
     ]

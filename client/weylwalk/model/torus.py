@@ -4,10 +4,15 @@ The cut lies on the far side from the source, so moments are those of the infini
 gets there. A packet that does get there pushes the cut ahead of it, and keeps its true width.
 """
 
+import math
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
-from weylwalk.model.lattice import Reach, wrap
-from weylwalk.model.state import State
+from weylwalk.errors import warn
+from weylwalk.model.lattice import Cells, Grid, Period, Reach, lattice_spacing, torus_bounds, wrap
+from weylwalk.model.state import Block, State, paste
 
 Line = tuple[np.ndarray, np.ndarray]
 """The sorted coordinates along one axis, and the probability at each, summed over the other axes."""
@@ -108,3 +113,56 @@ def reach_of(state: State, lines: list[Line], period: tuple[int, ...]) -> tuple[
         bulk, held = opened[p > 1e-12 * p.max()], opened[p > 0]
         found.append(Reach(float(bulk.min() + bulk.max()) / 2, int(held.min()), int(held.max())))
     return tuple(found)
+
+
+class Opening:
+    """A state on a torus, cut open. `first` holds the coordinate that comes first along each axis.
+
+    The state `straddles` the edge if its wrapped coordinates, taken by themselves, would misplace it.
+    """
+
+    def __init__(self, state: State, period: tuple[int, ...]) -> None:
+        self._state, self._moved = state, False
+        self.first, self.straddles = [lo for lo, _ in torus_bounds(period)], False
+        self._bounds = []
+        for axis, (x, p) in enumerate(lines_of(state) if state.blocks else ()):
+            if not p.any():
+                return
+            length, edge = period[axis], self.first[axis]
+            start = cut((x, p), length, state.reach[axis] if state.reach else None)
+            mean = start + p @ ((x - start) % length) / p.sum()
+            self.first[axis] = start = start - length * math.floor((mean + 1e-9) / length + 0.5)
+            opened = start + (x - start) % length
+            self._bounds.append((int(opened.min()), int(opened.max())))
+            self._moved |= bool(p[opened != x].sum() > 1e-9 * p.sum())
+            both_ends = min(p[x < edge + 2].sum(), p[x >= edge + length - 2].sum()) > 1e-6 * p.max()
+            self.straddles |= self._moved or bool(both_ends)
+
+    def state(self) -> State:
+        """The same amplitudes in one piece, on the infinite lattice."""
+        state = self._state
+        if not self._moved:
+            return replace(state, period=None, reach=None)
+
+        def read(grid: Grid, cells: Cells) -> np.ndarray:
+            part = grid.part(cells)
+            values = np.zeros((state.components, *part.shape), state.dtype)
+            paste(state, values, part, state.period)
+            return values
+
+        spacing = lattice_spacing(state.dimension, state.period)
+        grids = dict.fromkeys(Grid.within(block.grid.origin, spacing, self._bounds) for block in state.blocks)
+        blocks = tuple(Block(grid, partial(read, grid)) for grid in grids if grid.size)
+        return replace(state, blocks=blocks, period=None, reach=None)
+
+
+def off_its_torus(state: State, period: Period, source: str) -> State:
+    """The state, fit to be put on the lattice `period`. Leaving its own torus opens it, with a warning."""
+    if state.period is None or state.period == period:
+        return state
+    other = f"a torus of period {list(period)}" if period else "the infinite lattice"
+    warn(
+        f"{source} lies on a torus of period {list(state.period)}, and is cut open to be put on {other}; "
+        f"to stay on it, set lattice.period = {list(state.period)}"
+    )
+    return Opening(state, state.period).state()
