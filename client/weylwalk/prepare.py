@@ -12,7 +12,7 @@ import numpy as np
 
 from weylwalk.errors import InputError, warn
 from weylwalk.files.jobs import read_job_file
-from weylwalk.files.states import read_potential, read_state
+from weylwalk.files.states import read_initial, read_potential
 from weylwalk.model.arguments import as_path
 from weylwalk.model.exact import Spec
 from weylwalk.model.fields import fold_keys
@@ -22,7 +22,7 @@ from weylwalk.model.lattice import bounds_text, hull
 from weylwalk.model.layout import Layout
 from weylwalk.model.state import State, as_state, from_array, squared_norm
 from weylwalk.model.sweep import as_data, combinations, sweep_axes, with_parameters
-from weylwalk.model.torus import lines_of, reach_of
+from weylwalk.model.torus import lines_of, off_its_torus, reach_of
 from weylwalk.store.result import Result
 from weylwalk.units import size_text
 
@@ -93,14 +93,21 @@ class _Resolver:
         given = self._given if initial else None
         source = "the initial state" if given else file.path
         if not initial:
-            state = read_potential(file.path, spec.period)
+            state = read_potential(file, spec.period)
         else:
-            state = given or read_state(file.path, period=spec.period, body_centred=spec.walk.body_centred)
+            state = given or read_initial(file, spec.period, spec.walk.body_centred)
             state.require_whole("starting a job")
+        if state.dimension == spec.walk.axes:
+            state = off_its_torus(state, spec.period, source)
         _require_fit(state, spec, source)
         if initial and state.components != spec.walk.components:
             raise InputError(
                 f"{source} has {state.components} components, and the walk has {spec.walk.components}"
+            )
+        if state.spacing_assumed and not spec.walk.body_centred:
+            warn(
+                f"the cells of {source} are put on every other site, though this walk uses them all: "
+                "give spacing=1, as in from_array(array, spacing=1), or spacing=2 to keep them apart"
             )
         upload, norm = _describe(state, "array" if given else Path(source).name, self._upload)
         if initial and not 0 < norm < 1e60:
@@ -108,6 +115,10 @@ class _Resolver:
                 f"{source} is zero everywhere"
                 if norm == 0
                 else f"{source} has the norm {norm:.3g}: scale it down"
+            )
+        if initial and spec.precision == "single" and not 1e-30 < norm < 1e30:
+            raise InputError(
+                f"{source} has Σ|ψ|² = {norm:.3g}, which single precision cannot carry: normalise it"
             )
         if initial and abs(norm - 1) > 1e-6:
             warn(f"{source} has Σ|ψ|² = {norm:.9g}, not 1; it is used as it is")
@@ -123,7 +134,7 @@ class _Resolver:
             if not isinstance(part, File):
                 return part
             key = (
-                part.path,
+                part,
                 initial,
                 spec.period,
                 spec.walk.axes,

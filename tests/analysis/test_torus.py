@@ -122,3 +122,32 @@ def test_a_state_wrapped_onto_a_torus_is_the_state_that_evolved_there(walk, peri
         for p in (None, period)
     )
     assert (ww.overlap(free, wrapped), ww.overlap(wrapped, free)) == pytest.approx((1, 1), abs=1e-14)
+
+
+@pytest.mark.parametrize("period", [63, 64])
+@pytest.mark.parametrize("suffix", ["npz", "csv"])
+def test_a_packet_across_the_edge_stays_whole_in_files_and_on_other_lattices(tmp_path, suffix, period):
+    def moments(state):
+        values = ww.observe(state)
+        return pytest.approx((values["mean"][0], values["covariance"][0, 0]), abs=1e-6)
+
+    keys, path = {"t": 0, "walk": dirac(0.3)}, tmp_path / f"s.{suffix}"
+    state = weylwalk_worker.evolve(ww.gaussian(2, center=[31]), lattice={"period": [period]}, **keys)
+    ww.export(state, path)
+    assert ww.read_state(path).period == (period,) and moments(ww.read_state(path)) == (31, 4)
+    assert np.allclose(ww.momentum_distribution(ww.read_state(path)), ww.momentum_distribution(state))
+    assert moments(weylwalk_worker.evolve(path, lattice={"period": [period]}, **keys)) == (31, 4)
+    for start in (state, path):
+        for other in (None, [200]):
+            with pytest.warns(UserWarning, match=rf"lies on a torus of period \[{period}\]"):
+                assert moments(weylwalk_worker.evolve(start, lattice={"period": other}, **keys)) == (31, 4)
+    with pytest.warns(UserWarning, match="cut open"):
+        assert moments(ww.read_state(path, period=100)) == (31, 4)
+
+
+def test_a_csv_has_no_comment_unless_the_state_straddles_the_edge(tmp_path):
+    state = weylwalk_worker.evolve(ww.point(spinor=[1, 1]), t=5, walk=dirac(0), lattice={"period": [16]})
+    ww.export(state, tmp_path / "s.csv")
+    assert "#" not in (tmp_path / "s.csv").read_text()
+    for period in (None, 16):
+        assert ww.observe(ww.read_state(tmp_path / "s.csv", period=period))["covariance"] == pytest.approx(25)

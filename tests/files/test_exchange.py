@@ -1,8 +1,11 @@
 """Exports, and state files as people really save them."""
 
+import zipfile
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.io import savemat
 
 import weylwalk as ww
 from reference import dense
@@ -32,6 +35,17 @@ SAVED = {
     "pandas index": FRAME.to_csv().encode(),
     "pandas index with tabs": FRAME.to_csv(sep="\t").encode(),
     "pandas index with spaces": FRAME.to_csv(sep=" ").encode(),
+    "pandas as printed": FRAME.to_string().encode(),
+    "r with row names": b'"x","y","z","re0","im0","re1","im1"\n'
+    b'"1",0,0,0,0.5,0,0,-0.5\n"2",-1,1,3,0,0.5,-0.5,0\n',
+    "r with no quotes": f"{HEADER}\n1,0,0,0,0.5,0,0,-0.5\n2,-1,1,3,0,0.5,-0.5,0\n".encode(),
+    "comment under the header": PLAIN.replace("im1\n", "im1\n# note: x re0 is real\n% hello\n").encode(),
+    "two comments": ("# " + PLAIN.replace("im1\n", "im1\n# here x y z re0 is real too\n")).encode(),
+    "fortran": PLAIN.replace("0.5", "5.0D-1").encode(),
+    "mathematica": b"x,y,z,psi0,psi1\n0,0,0,5.*^-1,-0.5*I\n-1,1,3,0. + 0.5*I,-0.5\n",
+    "matlab": b"x,y,z,psi0,psi1\n0+0i,0+0i,0+0i,0.5+0i,0-0.5i\n-1+0i,1+0i,3+0i,0+0.5i,-0.5+0i\n",
+    "matlab as printed": b"x y z psi0 psi1\n 0 0 0  0.5 + 0.0i  0.0 - 0.5i\n-1 1 3  0 + 0.5i  -0.5 + 0i\n",
+    "fortran pairs": b"x y z psi_0 psi_1\n0 0 0 (0.5,0.) (0.,-0.5)\n-1 1 3 (0.,5.D-1) (-0.5, 0.)\n",
     "unicode minus": PLAIN.replace("-", "−").encode(),
 }
 
@@ -71,6 +85,8 @@ def test_savetxt(tmp_path, options):
         ("2,0,0,nan,0,0,0", "line 4: re0 is 'nan'"),
         ('2,0,0,"0,5",0,0,0', "line 4: .*other decimal mark"),
         ('"2,000",0,0,1,0,0,0', "line 4: .*thousands"),
+        ("#N/A,0,0,1,0,0,0", "line 4: x is '#N/A'"),
+        ("2,0,0,1+2i,0,0,0", "line 4: re0 .* not real"),
         ("9000000,9000000,0,1,0,0,0", "too far apart"),
     ],
 )
@@ -158,3 +174,80 @@ def test_a_warning_points_at_the_users_line():
     with pytest.warns(WeylwalkWarning) as caught:
         evolve(ww.from_sites([[0, 0, 0]], [[2, 0]]), t=0)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+COMPLEX = TABLE[:, 3::2] + 1j * TABLE[:, 4::2]
+
+
+@pytest.mark.parametrize("delimiter", [" ", ","])
+def test_savetxt_of_complex_numbers(tmp_path, delimiter):
+    table = np.hstack([TABLE[:, :3], COMPLEX])
+    np.savetxt(tmp_path / "s.txt", table, header="x,y,z,psi0,psi1", delimiter=delimiter)
+    assert_plain(tmp_path / "s.txt")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x re0 im0 re1 im1\n0 1 0 0 0 1\n", "line 2: .*either the first or the last"),
+        ("x,re0,im0\n0,3,0,7\n1,4,0,7\n", "either the first or the last"),
+        ("# x re0 im0\n# x im0 re0\n0 1 0\n", "lines 1 and 2 both name the columns"),
+        ("x,psi0,re1,im1\n0,1,0,0\n", "'re1', which does not belong"),
+    ],
+)
+def test_what_has_two_readings_is_refused(tmp_path, text, message):
+    (tmp_path / "s.csv").write_text(text)
+    with pytest.raises(ww.InputError, match=message):
+        ww.read_state(tmp_path / "s.csv")
+
+
+def test_sites_in_npy_and_mat_files(tmp_path):
+    np.save(tmp_path / "table.npy", TABLE)
+    np.save(tmp_path / "records.npy", FRAME.to_records(index=False))
+    savemat(tmp_path / "table.mat", {"state": TABLE})
+    savemat(tmp_path / "sites.mat", {"positions": TABLE[:, :3], "amplitudes": COMPLEX}, do_compression=True)
+    for path in tmp_path.iterdir():
+        assert_plain(path)
+    savemat(tmp_path / "line.mat", {"positions": [4, 5], "amplitudes": COMPLEX})
+    assert ww.read_state(tmp_path / "line.mat").at([5]).tolist() == [0.5j, -0.5]
+
+
+@pytest.mark.parametrize(
+    "save", [np.save, lambda path, array: savemat(path, {"psi": array})], ids=["npy", "mat"]
+)
+def test_bare_arrays_are_placed_by_origin_and_spacing(tmp_path, save):
+    def saved(name, array):
+        with (tmp_path / name).open("wb") as file:
+            save(file, array)
+        return {"kind": "file", "path": tmp_path / name, "origin": [-1], "spacing": 1}
+
+    keys = {"t": 3, "walk": {"kind": "coined"}}
+    found = evolve(saved("psi", COMPLEX), potential=saved("phi", np.array([0.2, 0, 0.7])), **keys)
+    (tmp_path / "phi.csv").write_text("x,phi\n-1,0.2\n1,0.7\n")
+    clean = {"kind": "file", "path": tmp_path / "phi.csv"}
+    assert ww.overlap(
+        found, evolve(ww.from_array(COMPLEX, [-1], 1), potential=clean, **keys)
+    ) == pytest.approx(1)
+
+
+def test_other_formats_get_the_list_of_those_that_are_read(tmp_path):
+    with zipfile.ZipFile(tmp_path / "s.xlsx", "w") as archive:
+        archive.writestr("xl/workbook.xml", "<x/>")
+    (tmp_path / "s.h5").write_bytes(b"\x89HDF\r\n\x1a\n" + bytes(999))
+    (tmp_path / "s.yaml").write_text("psi: [1, 0]")
+    for path in tmp_path.iterdir():
+        with pytest.raises(ww.InputError, match=r"CSV.*\.npz, \.npy, \.mat"):
+            ww.read_state(path)
+    (tmp_path / "s.mat").write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + bytes(400))
+    with pytest.raises(ww.InputError, match="save it with -v7"):
+        ww.read_state(tmp_path / "s.mat")
+
+
+def test_an_array_on_every_other_site_is_warned_of_where_the_walk_uses_all():
+    array, keys = np.zeros((2, 8)), {"t": 0, "walk": {"kind": "coined"}}
+    array[0, 3] = 1
+    for start in (array, ww.from_array(array)):
+        with pytest.warns(WeylwalkWarning, match="spacing=1"):
+            assert evolve(start, **keys).snapshot().at([6])[0] == 1
+    assert evolve(ww.from_array(array, spacing=2), **keys).snapshot().at([6])[0] == 1
+    assert evolve(array.reshape(2, 2, 2, 2), t=0).snapshot().at([0, 2, 2])[0] == 1

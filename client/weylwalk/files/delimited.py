@@ -1,150 +1,155 @@
 """Tables of sites as people really save them. What could be read in two ways is refused, with its line."""
 
+import cmath
 import csv
-import math
 import re
 from array import array
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from weylwalk.errors import InputError, warn
-from weylwalk.files.text import read_text
+from weylwalk.files.lines import INDEX_COLUMN, Header, delimiter_of, find_header, is_known, rows, split
+from weylwalk.files.sites import FORMATS, Sites, Torus, from_columns, is_normalised
+from weylwalk.files.text import NotText, read_text
 from weylwalk.model.fields import brief
+from weylwalk.model.numerals import parse_complex
 
 MAX_BYTES = 500 * 10**6
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_VALUE_COLUMN = re.compile(r"(re|im)\d{1,2}|phi")
-_INDEX_COLUMN = re.compile(r"|index|unnamed:\d+(\.\d+)?")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 WINDOW_MARK = "# window only:"
+_TORUS_MARK = re.compile(r'"?# torus of period:((?: \d{1,15})+)(?: opened at:((?: -?\d{1,15})+))?')
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d++\.?\d*+|\.\d++)([eE][+-]?\d++)?", re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_SEMICOLONS = "; with decimal commas, separate columns by semicolons"
 
 
-@dataclass(frozen=True)
-class Columns:
-    values: dict[str, np.ndarray]
-    lines: np.ndarray
-    windowed: bool
+def torus_mark(period: Sequence[int], first: Sequence[int]) -> str:
+    return f"# torus of period: {' '.join(map(str, period))} opened at: {' '.join(map(str, first))}"
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    if '"' in line:
-        fields = next(
-            csv.reader(
-                [line.strip() if delimiter == " " else line], delimiter=delimiter, skipinitialspace=True
-            )
-        )
-    else:
-        fields = line.split(None if delimiter == " " else delimiter)
-    return [field.strip() for field in fields]
-
-
-def _header(line: str) -> list[str] | None:
-    for delimiter in ",;\t| ":
-        names = [
-            re.sub(r"[\s_]", "", name.lower()) for name in _split(line.strip(" ").lstrip("#%"), delimiter)
-        ]
-        if "x" in names and any(map(_VALUE_COLUMN.fullmatch, names)):
-            return names
+def _marked_torus(lines: Iterable[str]) -> Torus | None:
+    for mark in filter(None, map(_TORUS_MARK.match, lines)):
+        period, first = (tuple(map(int, (text or "").split())) for text in mark.groups())
+        return Torus(period, first if len(first) == len(period) else None)
     return None
 
 
-def _delimiter(line: str) -> str:
-    """Found from the rows, since `numpy.savetxt` takes its header as typed."""
-    if mark := next((mark for mark in ";\t|" if mark in line.strip()), None):
-        return mark
-    return "," if "," in line and not re.search(r"\d +[-+\d]", line) else " "
+class _Cells:
+    """Reads the numbers of one table, which must keep to one decimal mark."""
+
+    def __init__(self, path: Path, delimiter: str) -> None:
+        self._path, self._delimiter = path, delimiter
+        self._marks: dict[str, int] = {}
+
+    def number(self, field: str, name: str, line: int) -> complex:
+        plain, problem = field.replace(",", "."), None
+        value = float(plain) if _PLAIN_NUMBER.fullmatch(plain) else parse_complex(plain)
+        if not field:
+            problem = "is missing"
+        elif value is None or not cmath.isfinite(value):
+            problem = f"is {field[:40]!r}, which is not a finite number"
+        elif value.imag and not name.startswith("psi"):
+            problem = f"is {field[:40]!r}, which is not real; columns of complex numbers are psi0, psi1, …"
+        elif len(name) == 1 and _GROUPED.fullmatch(field) and (self._delimiter == ";" or "," in field):
+            problem = f"is {field!r}, which may have a thousands separator: write the plain number"
+        elif "." in plain:
+            self._marks.setdefault("," if "," in field else ".", line)
+            if len(self._marks) > 1:
+                problem = (
+                    f"is {field[:40]!r}, but line {min(self._marks.values())} uses the other decimal mark"
+                )
+        if problem or value is None:
+            raise InputError(f"{self._path}, line {line}: {name} {problem}")
+        return value
 
 
-def _rows(lines: list[str], start: int) -> Iterator[tuple[int, str]]:
-    for number in range(start, len(lines)):
-        line = lines[number].split("#", 1)[0]
-        if line.strip(' \t,;|"'):
-            yield number + 1, line
+class _Table:
+    def __init__(self, path: Path, lines: list[str], header: Header, potential: bool) -> None:
+        self._path, self._lines, self._header, self._potential = path, lines, header, potential
+        self._first = next(rows(lines, header.number), None) or (0, "")
+        if not self._first[0]:
+            raise InputError(f"{path} has a header and no sites")
+        self._delimiter = delimiter_of(self._first[1])
+
+    def _read(self, names: list[str]) -> Sites:
+        used = [(i, name) for i, name in enumerate(names) if is_known(name)]
+        cells, reals, imaginaries, numbers = (
+            _Cells(self._path, self._delimiter),
+            array("d"),
+            array("d"),
+            array("q"),
+        )
+        for number, line in rows(self._lines, self._header.number):
+            fields = split(line, self._delimiter)
+            if len(fields) < len(names) or any(fields[len(names) :]):
+                hint = _SEMICOLONS * (self._delimiter == "," and len(fields) > len(names))
+                raise InputError(
+                    f"{self._path}, line {number}: {len(fields)} values for {len(names)} columns{hint}"
+                )
+            for i, name in used:
+                value = cells.number(fields[i], name, number)
+                reals.append(value.real)
+                if name.startswith("psi"):
+                    imaginaries.append(value.imag)
+            numbers.append(number)
+        real, imaginary = (iter(np.array(part).reshape(len(numbers), -1).T) for part in (reals, imaginaries))
+        columns = {name: next(real) for _, name in used}
+        columns |= {name: columns[name] + 1j * next(imaginary) for name in columns if name.startswith("psi")}
+        positions, values = from_columns(self._path, columns, self._potential)
+        return Sites(positions, values, lambda row: f"line {numbers[row]}")
+
+    def _fits(self, names: list[str]) -> bool:
+        try:
+            return not self._potential and is_normalised(self._read(names).values)
+        except InputError:
+            return False
+
+    def _rows_are_named(self) -> bool:
+        """Whether a column with no header is surely the first, as pandas and R write it."""
+        names, line = self._header.names, self._first[1]
+        if line.startswith('"') and line.count('"') == 2:
+            return True
+        if self._header.text.startswith(" ") and not line.startswith(" ") and self._delimiter == " ":
+            return True
+        labels = [
+            split(row, self._delimiter)[0] for _, row in islice(rows(self._lines, self._header.number), 99)
+        ]
+        counted = any(labels == [str(start + i) for i in range(len(labels))] for start in (0, 1))
+        return counted and self._fits(["", *names]) and not self._fits([*names, ""])
+
+    def sites(self) -> Sites:
+        names, (number, line) = self._header.names, self._first
+        where = f"{self._path}, line {self._header.number}"
+        if others := [name for name in names if not is_known(name) and not INDEX_COLUMN.fullmatch(name)]:
+            warn(f"{where}: ignoring the columns {brief(others)}")
+        if repeated := [name for name in names if is_known(name) and names.count(name) > 1]:
+            raise InputError(f"{where}: the column {repeated[0]!r} is given twice")
+        fields = split(line, self._delimiter)
+        if len(fields) != len(names) + 1 or not fields[-1]:
+            return self._read(names)
+        if self._rows_are_named():
+            return self._read(["", *names])
+        raise InputError(
+            f"{self._path}, line {number}: {len(fields)} values for {len(names)} columns, and either the "
+            f"first or the last may be the extra one: name it in the header, as `index` if it counts the rows"
+            + _SEMICOLONS
+            * (self._delimiter == ",")
+        )
 
 
-def _assumed_header(path: Path, lines: list[str]) -> tuple[list[str], int]:
-    """With no header, only the seven columns of a Weyl state have a single reading."""
-    for number, line in _rows(lines, 0):
-        fields = _split(line, _delimiter(line))
-        if len(fields) == 7 and all(_NUMBER.fullmatch(field.replace(",", ".")) for field in fields):
-            return ["x", "y", "z", "re0", "im0", "re1", "im1"], number - 1
-        break
-    raise InputError(f"{path} has no header such as x,y,z,re0,im0,re1,im1 in its first 1000 lines")
-
-
-def read_columns(path: Path) -> Columns:
-    text = read_text(path, MAX_BYTES)[0].replace("−", "-").replace("\xa0", " ").replace("\u200b", "")
-    lines = text.split("\n")
+def read_table(path: Path, potential: bool) -> Sites:
     try:
-        # The last candidate before the numbers: a comment above may name the columns too.
-        names, start = None, 0
-        for number, line in enumerate(lines[:1000], 1):
-            if candidate := _header(line[:2000]):
-                names, start = candidate, number
-            elif names and re.match(r'[\s"]*[-+.\d]', line):
-                break
-        if names is None:
-            names, start = _assumed_header(path, lines)
-        values, numbers = _parse(path, names, start, _rows(lines, start))
+        text = read_text(path, MAX_BYTES)[0]
+    except NotText as error:
+        raise InputError(f"{error}; {FORMATS}") from None
+    lines = text.replace("−", "-").replace("\xa0", " ").replace("\u200b", "").split("\n")
+    try:
+        header = find_header(path, lines)
+        sites = _Table(path, lines, header, potential).sites()
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}") from None
-    return Columns(values, numbers, any(line.startswith(WINDOW_MARK) for line in lines[:start]))
-
-
-def _parse(
-    path: Path, names: list[str], start: int, rows: Iterator[tuple[int, str]]
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    while not names[-1]:
-        names.pop()
-    used = [(i, n) for i, n in enumerate(names) if n in ("x", "y", "z") or _VALUE_COLUMN.fullmatch(n)]
-    others = [n for i, n in enumerate(names) if (i, n) not in used and not _INDEX_COLUMN.fullmatch(n)]
-    if others:
-        warn(f"{path}, line {start}: ignoring the columns {brief(others)}")
-    for i, name in used:
-        if names.index(name) != i:
-            raise InputError(f"{path}, line {start}: the column {name!r} is given twice")
-    flat, numbers, delimiter = array("d"), array("q"), None
-    marks: dict[str, int] = {}
-    for number, line in rows:
-        if delimiter is None:
-            delimiter = _delimiter(line)
-            # Space-separated output has no header cell above its index column.
-            if (
-                delimiter == " "
-                and len(fields := _split(line, " ")) == len(names) + 1
-                and fields[0] in ("0", "1")
-            ):
-                names, used = ["", *names], [(i + 1, name) for i, name in used]
-        fields = _split(line, delimiter)
-        if len(fields) < len(names) or any(fields[len(names) :]):
-            hint = (
-                "; with decimal commas, separate columns by semicolons"
-                if delimiter == "," and len(fields) > len(names)
-                else ""
-            )
-            raise InputError(f"{path}, line {number}: {len(fields)} values for {len(names)} columns{hint}")
-        for i, name in used:
-            field, problem = fields[i], None
-            if not field:
-                problem = "is missing"
-            elif not _NUMBER.fullmatch(plain := field.replace(",", ".")) or not math.isfinite(
-                value := float(plain)
-            ):
-                problem = f"is {field[:40]!r}, which is not a finite number"
-            elif len(name) == 1 and _GROUPED.fullmatch(field) and (delimiter == ";" or "," in field):
-                problem = f"is {field!r}, which may have a thousands separator: write the plain number"
-            elif "." in plain:
-                marks.setdefault("," if "," in field else ".", number)
-                if len(marks) > 1:
-                    problem = f"is {field!r}, but line {min(marks.values())} uses the other decimal mark"
-            if problem:
-                raise InputError(f"{path}, line {number}: {name} {problem}")
-            flat.append(value)
-        numbers.append(number)
-    if not numbers:
-        raise InputError(f"{path} has a header and no sites")
-    table = np.array(flat).reshape(len(numbers), len(used))
-    return {name: table[:, i] for i, (_, name) in enumerate(used)}, np.array(numbers)
+    head = lines[: header.number + 20]
+    windowed = any(line.lstrip('"').startswith(WINDOW_MARK) for line in head)
+    return Sites(sites.positions, sites.values, sites.name_row, windowed, _marked_torus(head))

@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from weylwalk.errors import InputError
-from weylwalk.files.delimited import MAX_BYTES, WINDOW_MARK
+from weylwalk.files.delimited import MAX_BYTES, WINDOW_MARK, torus_mark
 from weylwalk.model.arguments import as_flag, as_path
 from weylwalk.model.fields import AXES
 from weylwalk.model.lattice import Grid, bounds_text, hull, tile_shape, tiles
 from weylwalk.model.state import Snapshots, State, as_state, paste, positions_of
+from weylwalk.model.torus import Opening
 from weylwalk.store.local import replacing
 from weylwalk.units import size_text
 
@@ -32,11 +33,13 @@ def _write_npz(state: State, path: Path) -> None:
         member("positions", (state.size, state.dimension), np.dtype(np.int64), map(positions_of, grids))
         rows = (tile.reshape(len(tile), -1).T for _, tile in state.tiles())
         member("amplitudes", (state.size, state.components), state.dtype, rows)
-        marks = {"t": np.array(state.t)} | (
-            {"window": np.array(bounds_text(state.window))} if state.window else {}
-        )
+        marks = {"t": np.array(state.t)}
+        if state.window:
+            marks["window"] = np.array(bounds_text(state.window))
+        if state.period:
+            marks |= {"period": np.array(state.period), "first": np.array(Opening(state, state.period).first)}
         for name, value in marks.items():
-            member(name, (), value.dtype, [value])
+            member(name, value.shape, value.dtype, [value])
 
 
 def _write_csv(state: State, path: Path) -> None:
@@ -48,6 +51,9 @@ def _write_csv(state: State, path: Path) -> None:
     with path.open("w", encoding="ascii", newline="") as file:
         file.write(f"{WINDOW_MARK} {bounds_text(state.window)}\n" if state.window else "")
         file.write(",".join(names) + "\n")
+        # Only where it matters, since not every reader of CSV skips comments.
+        if state.period and (opening := Opening(state, state.period)).straddles:
+            file.write(torus_mark(state.period, opening.first) + "\n")
         for grid, tile in state.tiles():
             values = np.ascontiguousarray(tile.reshape(len(tile), -1).T, complex).view(float)
             file.writelines(
@@ -82,6 +88,7 @@ def _write_vti(state: State, path: Path) -> None:
         '<?xml version="1.0"?>\n'
         '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
         + (f"<!-- window only: {bounds_text(state.window)} -->\n" if state.window else "")
+        + (f"<!-- torus of period: {list(state.period)} -->\n" if state.period else "")
         + f'<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{steps}">\n'
         f'<Piece Extent="{extent}">\n<PointData Scalars="probability">\n{arrays}</PointData>\n</Piece>\n'
         '</ImageData>\n<AppendedData encoding="raw">\n_'

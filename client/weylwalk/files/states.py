@@ -1,110 +1,120 @@
-"""States and potentials from NPZ files, CSV files and stored snapshots."""
+"""States and potentials from users' files and from stored snapshots."""
 
-import math
 import os
-import zipfile
-import zlib
-from collections.abc import Callable
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from weylwalk.errors import InputError, warn
-from weylwalk.files.delimited import read_columns
+from weylwalk.files import arrays
+from weylwalk.files.delimited import read_table
+from weylwalk.files.sites import Sites
 from weylwalk.files.text import require_file
 from weylwalk.model.arguments import as_flag, as_path, as_period
-from weylwalk.model.fields import AXES
-from weylwalk.model.lattice import Period
-from weylwalk.model.state import State, gather
+from weylwalk.model.initial import File
+from weylwalk.model.lattice import Period, Reach
+from weylwalk.model.state import State, from_array, gather
+from weylwalk.model.torus import merged, off_its_torus, reach_of
 from weylwalk.store import snapshot
 from weylwalk.store.group import MANIFEST, Group
 from weylwalk.store.local import LocalStore
 from weylwalk.store.result import open_job_result
-from weylwalk.units import size_text
 
-MAX_NPZ_BYTES = 8 * 10**9
+_READERS = (
+    (b"PK\x03\x04", ".npz", arrays.read_npz),
+    (b"\x93NUMPY", ".npy", arrays.read_npy),
+    (b"MATLAB ", ".mat", arrays.read_mat),
+)
 
-Sites = tuple[np.ndarray, np.ndarray, Callable[[int], str], bool]
-"""Positions, values, how to name a row, and whether the file says that it holds only a window."""
+
+def _read(path: Path, potential: bool) -> Sites | np.ndarray:
+    """A file is known by its first bytes, and failing that by its name."""
+    require_file(path, arrays.MAX_BYTES)
+    start = b""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                start = file.read(16)
+    readers = [read for magic, _, read in _READERS if start.startswith(magic)]
+    readers += [read for _, suffix, read in _READERS if path.suffix.lower() == suffix]
+    return readers[0](path, "phi" if potential else "amplitudes") if readers else read_table(path, potential)
 
 
-def _npz(path: Path, name: str) -> Sites:
-    require_file(path, MAX_NPZ_BYTES)
-    arrays, size = [], 0
+def _gathered(sites: Sites, period: Period, body_centred: bool) -> State:
+    """On a torus, the coordinates as they are given, or the file's own mark, say where to cut it open."""
+    state = gather(sites.positions, sites.values, sites.name_row, period, body_centred)
+    if period is None or len(period) != state.dimension:
+        return state
+    reach = None
+    if sites.torus and sites.torus.first:
+        reach = tuple(
+            Reach(x + (n - 1) / 2, x, x + n - 1) for x, n in zip(sites.torus.first, period, strict=True)
+        )
+    elif state.blocks and not sites.torus:
+        sizes = np.abs(sites.values).reshape(len(sites.values), -1)
+        p = np.square(sizes / sizes.max()).sum(axis=1)
+        axes = sites.positions.reshape(len(p), -1).astype(np.int64).T
+        reach = reach_of(state, [merged([(x, p)]) for x in axes], period)
+    return replace(state, period=period, reach=reach)
+
+
+def _from_file(path: Path, file: File, period: Period, *, potential: bool, body_centred: bool) -> State:
+    """On the torus that the file names, if it names one, and otherwise on `period`."""
+    found = _read(path, potential)
     try:
-        with zipfile.ZipFile(path) as archive:
-            held = [member.removesuffix(".npy") for member in archive.namelist()]
-            if not {"positions", name} <= set(held):
-                raise InputError(f"{path} must hold the arrays 'positions' and {name!r}, found {held[:8]}")
-            for member in ("positions.npy", f"{name}.npy"):
-                with archive.open(member) as file:
-                    old = np.lib.format.read_magic(file) == (1, 0)
-                    shape, _, dtype = (
-                        np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-                    )(file)
-                    if (size := size + math.prod(shape) * dtype.itemsize) > MAX_NPZ_BYTES:
-                        raise InputError(
-                            f"{path} unpacks to {size_text(size)}; the limit is {size_text(MAX_NPZ_BYTES)}"
-                        )
-                    file.seek(0)
-                    arrays.append(np.lib.format.read_array(file, allow_pickle=False))
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"{path} is not a readable NPZ file: {error}") from None
-    return arrays[0], arrays[1], lambda row: f"row {row}", "window" in held
-
-
-def _csv(path: Path, potential: bool) -> Sites:
-    table = read_columns(path)
-    axes = AXES[: max(AXES.index(name) for name in table.values if name in AXES) + 1]
-    count = max((int(name[2:]) + 1 for name in table.values if name[:2] in ("re", "im")), default=1)
-    wanted = ["phi"] if potential else [f"{part}{c}" for c in range(count) for part in ("re", "im")]
-    if missing := [name for name in (*axes, *wanted) if name not in table.values]:
-        raise InputError(f"{path} has no column {missing[0]!r}")
-    if extra := [name for name in table.values if name not in (*axes, *wanted)]:
-        raise InputError(f"{path} has the column {extra[0]!r}, which does not belong in this kind of file")
-    positions, values = (np.stack([table.values[name] for name in names], axis=1) for names in (axes, wanted))
-    return (
-        positions,
-        values if potential else values.view(complex),
-        lambda row: f"line {table.lines[row]}",
-        table.windowed,
-    )
-
-
-def _read_sites(path: Path, potential: bool, period: Period, body_centred: bool) -> State:
-    if path.suffix.lower() == ".npz" or zipfile.is_zipfile(path):
-        positions, values, name_row, windowed = _npz(path, "phi" if potential else "amplitudes")
-    else:
-        positions, values, name_row, windowed = _csv(path, potential)
-    if potential and (values.dtype.kind == "c" or values.size != len(positions)):
-        raise InputError(f"{path} must hold one real phi for each site")
-    if windowed:
-        warn(f"{path} holds only a window of a state; all other sites are taken as 0")
-    try:
-        return gather(positions, values, name_row, period, body_centred)
+        if isinstance(found, np.ndarray):
+            if potential and (file.spacing is None or found.dtype.kind == "c"):
+                raise InputError("a potential given as an array must be real, and needs its spacing: 1 or 2")
+            return from_array(found[None] if potential else found, file.origin, file.spacing)
+        if file.origin is not None or file.spacing is not None:
+            raise InputError("it lists its sites, so it takes no origin or spacing")
+        if potential and (found.values.dtype.kind == "c" or found.values.size != len(found.positions)):
+            raise InputError("it must hold one real phi for each site")
+        state = _gathered(found, as_period(found.torus.period) if found.torus else period, body_centred)
+        if found.torus and not state.period:
+            raise InputError(f"its period {list(found.torus.period)} does not have one entry per axis")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if found.windowed:
+        warn(f"{path} holds only a window of a state; all other sites are taken as 0")
+    return state
 
 
-def read_state(path: str | os.PathLike[str], *, period: Period = None, body_centred: bool = False) -> State:
-    """Read an NPZ file, a CSV file, a snapshot's directory, or the last snapshot of a result.
-
-    With `period`, sites are wrapped onto that torus. With `body_centred`, mixed parities are refused.
-    """
-    path, period, body_centred = (
-        as_path("path", path),
-        as_period(period),
-        as_flag("body_centred", body_centred),
-    )
+def read_initial(file: File, period: Period, body_centred: bool) -> State:
+    path = as_path("path", file.path)
     if (path / MANIFEST).is_file() or (path / "zarr.json").is_file():
         return snapshot.read_state(Group(LocalStore(path), ""))
     if path.is_dir():
         return open_job_result(path).snapshot()
-    return _read_sites(path, False, period, body_centred)
+    return _from_file(path, file, period, potential=False, body_centred=body_centred)
 
 
-def read_potential(path: str, period: Period) -> State:
+def read_state(
+    path: str | os.PathLike[str],
+    *,
+    period: Sequence[int] | int | None = None,
+    body_centred: bool = False,
+    origin: Sequence[int] | None = None,
+    spacing: int | None = None,
+) -> State:
+    """Read a CSV, .npz, .npy or .mat file, a snapshot's directory, or the last snapshot of a result.
+
+    With `period`, sites are wrapped onto that torus. With `body_centred`, mixed parities are refused.
+    `origin` and `spacing` place a bare array, as in `from_array`.
+    """
+    path, torus = as_path("path", path), as_period(period)
+    file = File.parse({"path": str(path), "origin": origin, "spacing": spacing})
+    state = read_initial(file, torus, as_flag("body_centred", body_centred))
+    if torus is None or state.period == torus or path.is_dir():
+        return state
+    if len(torus) != state.dimension:
+        raise InputError(f"period needs {state.dimension} entries, one per axis, found {len(torus)}")
+    return _gathered(Sites(*off_its_torus(state, torus, str(path)).sites()), torus, False)
+
+
+def read_potential(file: File, period: Period) -> State:
     """φ(x), carried as a state with one component."""
-    return _read_sites(as_path("potential.path", path), True, period, False)
+    return _from_file(as_path("potential.path", file.path), file, period, potential=True, body_centred=False)

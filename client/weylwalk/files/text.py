@@ -14,6 +14,10 @@ _MARKS = (
 )
 
 
+class NotText(InputError):
+    """A file holds bytes that no text does."""
+
+
 def require_file(path: Path, limit: int) -> None:
     try:
         size = path.stat().st_size
@@ -46,5 +50,5 @@ def read_text(path: Path, limit: int) -> tuple[str, bool]:
     except UnicodeDecodeError:
         text, guessed = data.decode("cp1252", errors="replace") if encoding == "utf-8" else "\0", True
     if "\0" in text:
-        raise InputError(f"{path} is not a text file")
+        raise NotText(f"{path} is not a text file")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), guessed

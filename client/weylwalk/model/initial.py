@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from weylwalk.model.fields import AS_SIGN, Complex, Frozen, Real, Site, Vector, by_kind
+from weylwalk.model.fields import AS_SIGN, Complex, Frozen, Real, Site, Vector, Whole, by_kind
 from weylwalk.model.lattice import Grid
 
 
@@ -74,6 +74,9 @@ class File(Frozen):
 
     kind: Literal["file"] = "file"
     path: str
+    origin: Site | None = None
+    spacing: Annotated[Whole, Field(ge=1, le=2)] | None = None
+    """With `origin`, where the cells of a bare array lie."""
 
 
 class Upload(Frozen):

@@ -75,6 +75,8 @@ class State:
     window: Bounds | None = None
     start: tuple[int, ...] | None = None
     reach: tuple[Reach, ...] | None = None
+    spacing_assumed: bool = False
+    """Whether this is an array whose cells were put 2 apart only because nothing else was said."""
 
     @property
     def size(self) -> int:
@@ -263,7 +265,7 @@ def _amplitudes(values: Any) -> np.ndarray:
     return array
 
 
-def from_array(array: Any, origin: Sequence[int] | None = None, spacing: int = 2) -> State:
+def from_array(array: Any, origin: Sequence[int] | None = None, spacing: int | None = None) -> State:
     """A state from an array (component, x, y, z), whose first cell is the site `origin`.
 
     With spacing 2, the default, the array is one sublattice. With spacing 1 it covers every coordinate.
@@ -273,7 +275,8 @@ def from_array(array: Any, origin: Sequence[int] | None = None, spacing: int = 2
     if not 1 <= dimension <= 3 or not data.size:
         raise InputError(f"the array must have the axes (component, x, y, z), found shape {data.shape}")
     corner = np.array([0] * dimension if origin is None else as_site("origin", origin, dimension))
-    if (spacing := as_whole("spacing", spacing)) not in (1, 2):
+    assumed = spacing is None and data[0].size > 1
+    if (spacing := 2 if spacing is None else as_whole("spacing", spacing)) not in (1, 2):
         raise InputError(f"spacing must be 1 or 2, found {spacing}")
     blocks = []
     for shift in product(range(2 // spacing), repeat=dimension):
@@ -283,7 +286,7 @@ def from_array(array: Any, origin: Sequence[int] | None = None, spacing: int = 2
             blocks.append(
                 Block.of(Grid(tuple((corner + shift).tolist()), (2,) * dimension, part.shape[1:]), part)
             )
-    return State(tuple(blocks), dimension, data.shape[0])
+    return State(tuple(blocks), dimension, data.shape[0], spacing_assumed=assumed)
 
 
 def from_sites(positions: Any, amplitudes: Any) -> State:

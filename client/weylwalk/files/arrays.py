@@ -1,0 +1,113 @@
+"""Sites and arrays in the binary files of NumPy and MATLAB. Sizes are checked before anything is unpacked."""
+
+import math
+import warnings
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from weylwalk.errors import InputError
+from weylwalk.files.sites import FORMATS, Sites, Torus, from_columns, is_normalised
+from weylwalk.model.arguments import as_period, as_site
+from weylwalk.model.fields import brief
+from weylwalk.units import size_text
+
+MAX_BYTES = 8 * 10**9
+_MARKS = ("window", "period", "first")
+
+
+@contextmanager
+def _reading(path: Path, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # A damaged file makes these libraries fail in many ways.
+        raise InputError(f"{path} is not a readable {kind} file: {str(error)[:200]}") from None
+
+
+def _require_small(path: Path, size: int) -> None:
+    if size > MAX_BYTES:
+        raise InputError(f"{path} unpacks to {size_text(size)}; the limit is {size_text(MAX_BYTES)}")
+
+
+def _array(path: Path, file: IO[bytes], unpacked: int = 0) -> np.ndarray:
+    old = np.lib.format.read_magic(file) == (1, 0)
+    header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    shape, _, dtype = header(file)
+    _require_small(path, unpacked + math.prod(shape) * dtype.itemsize)
+    file.seek(0)
+    return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _named_sites(path: Path, arrays: Mapping[str, np.ndarray], name: str) -> Sites:
+    torus = None
+    try:
+        if "period" in arrays and (period := as_period(arrays["period"].ravel())):
+            first = as_site("first", arrays["first"].ravel(), len(period)) if "first" in arrays else None
+            torus = Torus(period, first)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return Sites(arrays["positions"], arrays[name], windowed="window" in arrays, torus=torus)
+
+
+def _bare(path: Path, array: np.ndarray, name: str) -> Sites | np.ndarray:
+    """An array is taken for a table of sites if its fields are named, or it can only be a Weyl state's."""
+    if array.dtype.names:
+        columns = {field.lower(): array[field].ravel() for field in array.dtype.names}
+        return Sites(*from_columns(path, columns, name == "phi"))  # type: ignore[arg-type]
+    if name != "phi" and array.ndim == 2 and array.shape[1] == 7 and array.dtype.kind in "if":
+        whole = (array[:, :3] == np.round(array[:, :3])).all()
+        if whole and (len(array) > 16 or (is_normalised(array[:, 3:]) and not is_normalised(array))):
+            return Sites(array[:, :3], array[:, 3::2] + 1j * array[:, 4::2])
+    return array
+
+
+def read_npz(path: Path, name: str) -> Sites:
+    arrays: dict[str, np.ndarray] = {}
+    with _reading(path, "NPZ"), zipfile.ZipFile(path) as archive:
+        held = [member.removesuffix(".npy") for member in archive.namelist() if member.endswith(".npy")]
+        if not held:
+            raise InputError(f"{path} holds no NumPy arrays; {FORMATS}")
+        if not {"positions", name} <= set(held):
+            raise InputError(f"{path} must hold the arrays 'positions' and {name!r}, found {brief(held)}")
+        for member in {"positions", name, *_MARKS} & set(held):
+            with archive.open(f"{member}.npy") as file:
+                arrays[member] = _array(path, file, sum(array.nbytes for array in arrays.values()))
+    return _named_sites(path, arrays, name)
+
+
+def read_npy(path: Path, name: str) -> Sites | np.ndarray:
+    with _reading(path, "NPY"), path.open("rb") as file:
+        return _bare(path, _array(path, file), name)
+
+
+def read_mat(path: Path, name: str) -> Sites | np.ndarray:
+    import scipy.io
+
+    with _reading(path, "MAT"), path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        if scipy.io.matlab.matfile_version(file)[0] == 2:
+            raise InputError(f"{path} is in MATLAB's format 7.3, which is not read: save it with -v7")
+        shapes = {variable: shape for variable, shape, _ in scipy.io.whosmat(file)}
+        named = {"positions", name} <= set(shapes)
+        if not named and len(shapes) != 1:
+            held = brief(list(shapes))
+            raise InputError(f"{path} must hold one array, or both 'positions' and {name!r}; found {held}")
+        wanted = list({"positions", name, *_MARKS} & set(shapes) if named else shapes)
+        _require_small(path, sum(16 * math.prod(shapes[variable]) for variable in wanted))
+        arrays = scipy.io.loadmat(file, variable_names=wanted)
+        if not named:
+            array = np.asarray(arrays[wanted[0]])
+            return _bare(path, array.ravel() if name == "phi" and 1 in array.shape else array, name)
+        # MATLAB has no array of one dimension, and a list of numbers is usually a row there.
+        count = max(len(arrays["positions"]), len(arrays[name]))
+        if name == "phi":
+            count = arrays[name].size
+        for variable in ("positions", name):
+            if arrays[variable].shape == (1, count):
+                arrays[variable] = arrays[variable].T
+        return _named_sites(path, arrays, name)
