@@ -1,18 +1,18 @@
 """Walks as data: one step is ψ_x(t+1) = Σ_h A_h ψ_{x+h}(t), so A_h moves amplitude by −h."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
-from weylwalk.model.fields import AS_SIGN, Frozen, Matrix, Real, Site, Whole, by_kind, suggestion
+from weylwalk.model import unitary
+from weylwalk.model.fields import AS_SIGN, Frozen, Matrix, Real, Site, Whole, by_kind, listed, suggestion
 
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-UNITARITY_TOLERANCE = 1e-12
 MAX_COMPONENTS = 16
 MAX_HOPS = 64
 MAX_ENTRIES = 512
@@ -50,6 +50,9 @@ class Stencil:
             sums[tuple(h - g)] = sums.get(tuple(h - g), 0) + left.conj().T @ right
         return float(np.abs(np.array(list(sums.values()))).max())
 
+    def defect_with(self, matrices: np.ndarray) -> float:
+        return replace(self, matrices=matrices).defect()
+
 
 class _Walk(Frozen):
     def _build(self) -> Stencil:
@@ -76,11 +79,11 @@ class _Walk(Frozen):
     def _require_unitary(self, what: str) -> None:
         with np.errstate(all="ignore"):
             defect = self.stencil.defect()
-        if not defect <= UNITARITY_TOLERANCE:
+        if not defect <= unitary.TOLERANCE:
             hint = "; give its entries to 16 digits" if defect < 1e-2 else ""
             raise ValueError(
                 f"the {what} is not unitary: the defect max|W†W − 1| is {defect:.3g}, "
-                f"and at most {UNITARITY_TOLERANCE:g} is allowed{hint}"
+                f"and at most {unitary.TOLERANCE:g} is allowed{hint}"
             )
 
 
@@ -139,13 +142,33 @@ class Dirac(_Walk):
         return Stencil.of(self._hops(self.mass), self._hops(0.5))
 
 
+def _is_matrix(value: Any) -> bool:
+    return isinstance(value, list | tuple) and any(isinstance(listed(row), list | tuple) for row in value)
+
+
+def _square(matrix: Matrix) -> Matrix:
+    size = len(matrix)
+    if not 1 <= size <= MAX_COMPONENTS or any(len(row) != size for row in matrix):
+        lengths = [len(row) for row in matrix[: MAX_COMPONENTS + 1]]
+        raise ValueError(f"a matrix must be square, of size 1 to {MAX_COMPONENTS}; found rows {lengths}")
+    return matrix
+
+
 def _coin(value: Any) -> Any:
     names = ("hadamard", "grover", "fourier")
     if isinstance(value, str):
         if value not in names:
             raise ValueError(f"unknown coin {value!r}; {suggestion(value, names)}")
         return value
-    return Hop.model_validate({"h": [0], "matrix": value}).matrix
+    rows = listed(value)
+    if isinstance(rows, list | tuple) and any(_is_matrix(listed(row)) for row in rows):
+        raise ValueError(
+            "must be one matrix, found a list of them; a coined walk has the same coin at each step"
+        )
+    coin = _square(TypeAdapter(Matrix).validate_python(rows))
+    only = Stencil.of({(0,): np.array(coin)})
+    nearest = unitary.repaired(only.matrices, only.defect_with, "coin")
+    return coin if nearest is None else nearest[0].tolist()
 
 
 class Coined(_Walk):
@@ -201,28 +224,33 @@ class Hop(Frozen):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        size = len(self.matrix)
-        if not 1 <= size <= MAX_COMPONENTS or any(len(row) != size for row in self.matrix):
-            lengths = [len(row) for row in self.matrix[: MAX_COMPONENTS + 1]]
-            raise ValueError(f"a matrix must be square, of size 1 to {MAX_COMPONENTS}; found rows {lengths}")
+        _square(self.matrix)
         if not 1 <= len(self.h) <= 3 or max(map(abs, self.h)) > MAX_REACH:
             raise ValueError(f"h needs 1 to 3 entries of size at most {MAX_REACH}, found {list(self.h)}")
         return self
 
 
+def _checked_hops(hops: tuple[Hop, ...]) -> tuple[Hop, ...]:
+    if not 1 <= len(hops) <= MAX_HOPS:
+        raise ValueError(f"needs 1 to {MAX_HOPS} entries, found {len(hops)}")
+    if len({(len(hop.h), len(hop.matrix)) for hop in hops}) > 1:
+        raise ValueError("all hops must have the same length of h and the same size of matrix")
+    steps = [hop.h for hop in hops]
+    if repeated := [h for h in steps if steps.count(h) > 1]:
+        raise ValueError(f"the hop h = {list(repeated[0])} is given twice")
+    stencil = Stencil.of({hop.h: np.array(hop.matrix) for hop in hops})
+    nearest = unitary.repaired(stencil.matrices, stencil.defect_with, "walk")
+    if nearest is None:
+        return hops
+    return tuple(Hop(h=h, matrix=matrix) for h, matrix in zip(steps, nearest.tolist(), strict=True))
+
+
 class Custom(_Walk):
     kind: Literal["custom"] = "custom"
-    hops: tuple[Hop, ...]
+    hops: Annotated[tuple[Hop, ...], AfterValidator(_checked_hops)]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not 1 <= len(self.hops) <= MAX_HOPS:
-            raise ValueError(f"hops needs 1 to {MAX_HOPS} entries, found {len(self.hops)}")
-        if len({(len(hop.h), len(hop.matrix)) for hop in self.hops}) > 1:
-            raise ValueError("all hops must have the same length of h and the same size of matrix")
-        steps = [hop.h for hop in self.hops]
-        if repeated := [h for h in steps if steps.count(h) > 1]:
-            raise ValueError(f"the hop h = {list(repeated[0])} is given twice")
         if (entries := int(self.stencil.pattern.sum())) > MAX_ENTRIES:
             raise ValueError(f"the matrices have {entries} non-zero entries; the limit is {MAX_ENTRIES}")
         self._require_unitary("walk")
