@@ -56,7 +56,7 @@ def _require_room(spec: Spec, workers: Sequence[dict[str, Any]]) -> None:
         least = layout.state_bytes(spec.t, stored=spec.free and spec.method != "step")
         room = max(max(worker["memory"], worker["gpu_memory"]) for worker in workers)
         if least / 8 > room:
-            raise too_large(spec.t, least, room)
+            raise too_large(spec, least, room)
 
 
 def _own_uploads(spec: Spec, identifier: str) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import pytest
 import weylwalk as ww
 from processes import cli, job_file
 from weylwalk.prepare import make_request, prepare
+from weylwalk_worker import evolve
 
 TEXT = """# Dispersão
 T = 1e6
@@ -110,6 +111,15 @@ BAD = [
     ),
     ({"method": "pathsum", "walk": {"dimension": 2}}, r"Weyl walk in 3\+1"),
     ({"sweep": {"t": list(range(200)), "name": ["a"] * 200}}, "40000 jobs; the limit is 10000"),
+    ({"walk": {"kind": "coined", "coin": [[0.71, 0.71], [0.71, -0.71]]}}, "not unitary.*16 digits"),
+    ({"walk": {"kind": "coined", "coin": [[[1, 0], [0, 1]]] * 2}}, "walk.coin: must be one matrix"),
+    ({"walk": {"kind": "coined", "coin": [[1, "x"], [0, 1]]}}, r"walk.coin\[0\]\[1\]: must be a finite"),
+    ({"period": [8]}, "did you mean 'lattice.period'"),
+    ({"mass": 0.1}, "did you mean 'walk.mass'"),
+    ({"sigmas": 3}, "did you mean 'initial.sigma'"),
+    ({"walk": {"coin": "hadamard"}}, "'coin' is a key of kind = .coined., and the kind here is .weyl."),
+    ({"initial": {"kind": "point", "sigma": 3}}, "'sigma' is a key of kind = .gaussian."),
+    ({"initial": GAUSSIAN | {"k0": [1e200, 0, 0]}}, "k0 must be at most"),
     ({"sweep": {"walk.mas": [1]}}, "sweep at .*unknown key 'mas'"),
 ]
 
@@ -163,3 +173,27 @@ def test_a_job_file_that_would_take_minutes_to_parse(tmp_path, text):
     (tmp_path / "job.toml").write_text(text)
     with pytest.raises(ww.InputError, match="is not valid TOML"):
         make_request(tmp_path / "job.toml", {})
+
+
+@pytest.mark.parametrize(
+    "walk",
+    [
+        {"kind": "coined", "coin": [[0.7071, 0.7071], [0.7071, -0.7071]]},
+        {
+            "kind": "custom",
+            "hops": [
+                {"h": -1, "matrix": [[0.707, 0.707], [0, 0]]},
+                {"h": 1, "matrix": [[0, 0], [0.707, -0.707]]},
+            ],
+        },
+    ],
+    ids=["coin", "hops"],
+)
+def test_a_walk_typed_to_four_digits_is_made_unitary_and_recorded(walk):
+    with pytest.warns(UserWarning, match="nearest unitary"):
+        result = evolve(ww.point(), t=500, walk=walk)
+    assert ww.overlap(result, evolve(ww.point(), t=500, walk={"kind": "coined"})) == pytest.approx(
+        1, abs=1e-12
+    )
+    assert "0.70710678118654" in str(result.record["job"]["walk"])
+    assert evolve(result.record["job"]).record["job"] == result.record["job"]

@@ -33,6 +33,8 @@ def test_a_window_needs_no_cube():
 def test_what_cannot_fit_is_refused_with_advice():
     with pytest.raises(ww.InputError, match=r"t = 100000 needs about [\d.]+ PB of memory.*torus.*region"):
         make_plan(spec(t=100_000), LAPTOP)
+    with pytest.raises(ww.InputError, match=r"try a smaller lattice.period$"):
+        make_plan(spec(t=9, lattice={"period": [10**4] * 3}, precision="single"), LAPTOP)
     with pytest.raises(ww.InputError, match=r"needs 68.7 MB of disk, and 1 MB is free"):
         require_disk(make_plan(spec(t=128), LAPTOP), 10**6)
 

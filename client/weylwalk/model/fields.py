@@ -132,8 +132,22 @@ class Frozen(BaseModel):
         folded = fold_keys(table)
         for key in folded:
             if key not in cls.model_fields:
-                raise ValueError(f"unknown key {brief(key)}; {suggestion(key, cls.model_fields)}")
+                raise ValueError(f"unknown key {brief(key)}; {cls._suggestion(key)}")
         return folded
+
+    @classmethod
+    def inner_keys(cls) -> dict[str, str]:
+        """The full names of keys that belong in a table inside this one, and may be put here by mistake."""
+        return {}
+
+    @classmethod
+    def _suggestion(cls, key: str) -> str:
+        inner = cls.inner_keys()
+        close = difflib.get_close_matches(key[:100], [*inner, *inner.values(), *cls.model_fields], 1, 0.75)
+        if close and close[0] not in cls.model_fields:
+            name = inner.get(close[0], close[0])
+            return f"did you mean {name!r}? It goes in the table {name.split('.')[0]!r}"
+        return suggestion(key, cls.model_fields)
 
     @classmethod
     def parse(cls, table: Any) -> Self:
@@ -175,6 +189,11 @@ def by_kind(kinds: Mapping[str, type[Frozen]], default: str | None = None) -> Ca
             raise ValueError(f"kind is missing; the choices are {', '.join(offered)}")
         if not isinstance(kind, str) or kind not in kinds:
             raise ValueError(f"unknown kind {brief(kind)}; {suggestion(str(kind), offered)}")
+        for key in fold_keys(table).keys() - kinds[kind].model_fields.keys():
+            if owners := [f'"{name}"' for name in offered if key in kinds[name].model_fields]:
+                raise ValueError(
+                    f'{key!r} is a key of kind = {" or ".join(owners)}, and the kind here is "{kind}"'
+                )
         return kinds[kind].model_validate(table)
 
     return pick

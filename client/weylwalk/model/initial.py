@@ -45,6 +45,8 @@ class Wave(Frozen):
     def _one_polarisation(self) -> Self:
         if self.spinor is not None and self.band is not None:
             raise ValueError("give spinor or band, not both")
+        if any(abs(k) > 1e6 for k in self.k0 or ()):
+            raise ValueError(f"k0 must be at most 1e6 in size, found {list(self.k0 or ())}; its period is 2π")
         return self
 
 

@@ -13,8 +13,8 @@ from weylwalk.model.coefficients import MAX_TABLE_T, table_cost_text
 from weylwalk.model.fields import AXES, Frozen, Real, Whole, require_length
 from weylwalk.model.initial import File, Gaussian, Initial, PlaneWave, Point, Upload, Wave
 from weylwalk.model.lattice import Bounds, Box, Lattice, Period
-from weylwalk.model.terms import Absorber, Linear, Potentials, Step
-from weylwalk.model.walks import Dirac, Walk, Weyl
+from weylwalk.model.terms import Absorber, Disorder, Linear, Potentials, Step
+from weylwalk.model.walks import Coined, Custom, Dirac, Walk, Weyl
 
 MAX_T = 10**12
 MAX_SNAPSHOTS = 10_000
@@ -58,6 +58,23 @@ class Evolution(Queued):
     potential: Potentials = ()
     nonlinearity: Real = 0.0
     absorber: Absorber | None = None
+
+    @classmethod
+    def inner_keys(cls) -> dict[str, str]:
+        tables: dict[str, list[type[Frozen]]] = {
+            "absorber": [Absorber],
+            "region": [Box],
+            "potential": [Linear, Step, Disorder],
+            "initial": [Point, Gaussian, File],
+            "walk": [Dirac, Coined, Custom],
+            "lattice": [Lattice],
+        }
+        return {
+            key: f"{name}.{key}"
+            for name, kinds in tables.items()
+            for kind in kinds
+            for key in kind.model_fields
+        }
 
     @property
     def period(self) -> Period:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from weylwalk.errors import InputError
+from weylwalk.model.exact import Spec
 from weylwalk.model.initial import Point, Upload, Wave
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Grid, Reach, hull, lattice_spacing, torus_bounds
@@ -110,13 +111,21 @@ class Layout:
         return sites * self.spec.walk.components * self.spec.dtype.itemsize
 
 
-def too_large(t: int, needed: float, available: float, evolution: bool = True) -> InputError:
-    advice = (
-        'a torus (lattice.period), a [region], precision = "single", or `weylwalk amplitude` for single sites'
-        if evolution
-        else "a smaller window, or fewer sites"
-    )
+def _ways_to_shrink(spec: Evolution) -> list[str]:
+    """Only what the job does not have already, and could use."""
+    ways = {
+        "a smaller lattice.period" if spec.period else "a torus (lattice.period)": True,
+        "a smaller [region]" if spec.window else "a [region]": spec.free and not spec.period,
+        "an [absorber]": not (spec.free or spec.period or spec.absorber),
+        'precision = "single"': spec.precision == "double",
+        "`weylwalk amplitude` for single sites": spec.weyl_sign and not spec.period,
+    }
+    return [way for way, helps in ways.items() if helps]
+
+
+def too_large(spec: Spec, needed: float, available: float) -> InputError:
+    ways = _ways_to_shrink(spec) if isinstance(spec, Evolution) else ["a smaller window", "fewer sites"]
     return InputError(
-        f"t = {t} needs about {size_text(needed)} of memory, and {size_text(available)} is available; "
-        f"try {advice}"
+        f"t = {spec.t} needs about {size_text(needed)} of memory, and {size_text(available)} is available; "
+        f"try {', or '.join(ways)}"
     )

@@ -82,7 +82,7 @@ def make_plan(spec: Spec, resources: Resources) -> Plan:
                 f"{p.method} {time_text(p.seconds) if p.memory <= room else 'does not fit'}" for p in plans
             ]
             return replace(best, reason=why + (f"; predicted: {', '.join(rivals)}" if len(plans) > 1 else ""))
-    raise too_large(spec.t, min(plan.memory for plan in plans), room, isinstance(spec, Evolution))
+    raise too_large(spec, min(plan.memory for plan in plans), room)
 
 
 def require_disk(plan: Plan, free: int | None) -> None:
