@@ -33,7 +33,7 @@ def write_state(
         tile = np.ascontiguousarray(block.read(cells[1:]))
         norms.append(squared_norm(tile))
         if not math.isfinite(norms[-1]):
-            raise InputError(f"the state overflowed at t = {state.t}: scale the initial state down")
+            raise InputError(f"the state is no longer finite at t = {state.t}: some input is too large")
         return tile
 
     arrays = {}

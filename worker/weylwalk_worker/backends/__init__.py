@@ -64,6 +64,9 @@ class Backend(Protocol):
 
     def to_host(self, array: Array) -> np.ndarray: ...
 
+    def upload(self, array: np.ndarray) -> Array:
+        """The array on the device, however large it is."""
+
     def fill(self, target: Array, write: Callable[[np.ndarray], None]) -> None:
         """Let `write` set the zeros of `target`, as an array on the host."""
 

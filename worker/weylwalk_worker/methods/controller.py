@@ -89,6 +89,8 @@ class Controller:
             self._advance(event)
             if event in observed:
                 listener.observed(self._observation())
+            elif event == self._setting.spec.t and not self._setting.spec.free:
+                self._observation()  # It fails if the state is not finite, even outside the stored window.
             if event in stored:
                 listener.snapshot(self._state(self._setting.spec.window), self._absorbed)
             if event < self._setting.spec.t:

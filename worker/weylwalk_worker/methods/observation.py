@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from weylwalk.analysis.moments import Sums, summarise, unwrapped
+from weylwalk.errors import InputError
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Reach, wrap
 from weylwalk_worker.backends import Backend
@@ -31,6 +32,11 @@ def observe(
         x = [wrap(values, spec.period[axis]) for axis, values in enumerate(x)] if spec.period else x
         sums.add(x, [weight * line for line in lines], weight * sum(rho))
         pairs.append((x, planes, weight))
+    if not np.isfinite(sums.rho).all():
+        raise InputError(
+            "the state is no longer finite: the potential or the nonlinearity is too large "
+            f"for {spec.precision} precision"
+        )
     places = unwrapped(sums, spec.period, reach)
     for x, planes, weight in pairs:
         for a, b in combinations(range(d), 2):

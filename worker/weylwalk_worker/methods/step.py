@@ -73,9 +73,11 @@ class StencilSteps:
         ]
         shape, self._ghost = in3(self._frames[0][0].shape, 1), int(reach[-1])
         size = (len(family.parities), spec.walk.components, *shape[:2], shape[2] + 2 * self._ghost)
+        # A phase that overflows makes the state NaN, which the controller reports.
+        with np.errstate(over="ignore", invalid="ignore"):
+            tables = (*self._separable(shape), self._field(shape))
         factors, survival, field = (
-            None if table is None else xp.asarray(table)
-            for table in (*self._separable(shape), self._field(shape))
+            None if table is None else setting.backend.upload(table) for table in tables
         )
         self._data = StencilData(
             buffers=[setting.backend.stencil_buffer(size, spec.dtype, self._ghost) for _ in range(2)],

@@ -28,6 +28,9 @@ class CpuBackend:
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return array
 
+    def upload(self, array: np.ndarray) -> np.ndarray:
+        return array
+
     def fill(self, target: np.ndarray, write: Callable[[np.ndarray], None]) -> None:
         write(target)
 

@@ -13,7 +13,9 @@ _SERIES = tuple(
 @kernel
 def phase_of(angle: Any, like: Any) -> Any:
     """e^{iθ}, for θ in both lanes of each pair: the series of a quarter of the angle, squared twice."""
-    x = fma(rint(angle * splat(0.5 / math.pi, like)), splat(-2 * math.pi, like), angle) * splat(0.25, like)
+    # Taken modulo whole turns, which is exact, so the series stays in its range however large θ is.
+    turns = angle * splat(0.5 / math.pi, like)
+    x = (turns - rint(turns)) * splat(math.pi / 2, like)
     square, value = x * x, splat(0, like)
     for cosine, sine in _SERIES:
         value = fma(value, square, pair(cosine, sine, like))

@@ -55,6 +55,13 @@ class CudaBackend:
         step = max(1, _PIECE_BYTES * array.shape[axis] // max(1, array.nbytes))
         return [(*[slice(None)] * axis, slice(i, i + step)) for i in range(0, array.shape[axis], step)]
 
+    def upload(self, array: np.ndarray) -> Array:
+        """In pieces, since CuPy stages each copy in pinned memory of the same size."""
+        flat, target = array.reshape(-1), self.xp.empty(array.size, array.dtype)
+        for piece in self._pieces(flat, 0):
+            target[piece] = self._up(flat[piece])[0]
+        return target.reshape(array.shape)
+
     def fill(self, target: Array, write: Callable[[np.ndarray], None]) -> None:
         host = np.zeros(target.shape, target.dtype)
         write(host)
@@ -87,7 +94,8 @@ class CudaBackend:
         optional = (data.factors, data.survival, data.field)
         pitches = [0 if table is None else table.shape[-1] for table in (data.factors, data.field)]
         sizes = (len(data.pattern), *data.shape, state.shape[4], data.ghost, *pitches)
-        strength = np.finfo(state.dtype).dtype.type(data.nonlinearity)
+        with np.errstate(over="ignore"):
+            strength = np.finfo(state.dtype).dtype.type(data.nonlinearity)
         shares, lost = self.xp.zeros(slots * self._max_blocks), self.xp.zeros(len(boxes))
         for step, count in enumerate(counts):
             p = (t + step + 1) % 2
