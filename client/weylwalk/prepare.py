@@ -19,10 +19,10 @@ from weylwalk.model.fields import fold_keys
 from weylwalk.model.initial import File, Upload
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import bounds_text, hull
-from weylwalk.model.layout import Layout
 from weylwalk.model.state import State, as_state, from_array, squared_norm
 from weylwalk.model.sweep import as_data, combinations, sweep_axes, with_parameters
 from weylwalk.model.torus import lines_of, off_its_torus, reach_of
+from weylwalk.model.traps import warn_of_traps
 from weylwalk.store.result import Result
 from weylwalk.units import size_text
 
@@ -151,11 +151,7 @@ class _Resolver:
             "potential": [uploaded(p, False) for p in spec.potential],
         }
         spec = Evolution.parse({**keys, **parts}) if inputs else spec
-        if spec.window:
-            layout = Layout(spec)
-            if empty := [t for t in spec.snapshot_times[-64:] if not layout.state_bytes(t, stored=True)]:
-                problem = f"the region {bounds_text(spec.window)} holds no site at t = {empty[-1]}"
-                warn(f"{problem}, so that snapshot is empty")
+        warn_of_traps(spec)
         return Prepared(spec, inputs)
 
 

@@ -78,3 +78,43 @@ def test_the_absorber_takes_a_packet_and_reflects_next_to_nothing():
     assert np.abs(series["norm"] + series["absorbed"] - 1).max() < 1e-12
     assert series["norm"][-1] < 1e-6
     assert result.snapshot().size <= 303
+
+
+LINE = {"walk": {"kind": "dirac", "dimension": 1, "mass": 0.3}, "t": 3}
+
+
+@pytest.mark.parametrize(("precision", "strength"), [("single", 1e9), ("single", 1e30), ("double", 1e200)])
+def test_a_huge_nonlinear_phase_is_still_a_phase(evolve, precision, strength):
+    state = evolve(ww.point(), nonlinearity=strength, precision=precision, **LINE).snapshot()
+    assert state.norm() == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("more", [{}, {"observe_every": 1}, {"region": {"x": 10**10}}], ids=str)
+@pytest.mark.parametrize(
+    "term",
+    [{"nonlinearity": 1e99, "precision": "single"}, {"potential": {"kind": "linear", "gradient": 1e299}}],
+)
+def test_a_state_that_is_not_finite_is_never_a_result(evolve, term, more):
+    with pytest.raises(ww.InputError, match="no longer finite"):
+        evolve(ww.point([10**10]), **LINE, **term, **more)
+
+
+def test_a_state_too_faint_for_single_precision_is_refused():
+    with pytest.raises(ww.InputError, match="single precision cannot carry"):
+        evolve(ww.from_sites([0], [[1e-50, 0]]), precision="single", **LINE)
+
+
+@pytest.mark.parametrize("far", [None, float("inf")])
+def test_a_hard_wall_takes_two_over_pi(far):
+    result = evolve(ww.point([1]), t=2000, walk={"kind": "coined"}, absorber={"x": [1, far], "width": 0})
+    assert result.observe()["absorbed"][-1] == pytest.approx(2 / np.pi, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "start",
+    [ww.point([1]), ww.point([-3]), ww.gaussian(1, center=[9]), ww.from_sites([2], [[1, 0]])],
+    ids=str,
+)
+def test_a_source_in_the_absorbing_layer_is_warned_of(start):
+    with pytest.warns(UserWarning, match="absorber.*width = 0"):
+        evolve(start, t=2, walk={"kind": "coined"}, absorber={"x": [1, 5000]})

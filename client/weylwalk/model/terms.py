@@ -1,12 +1,13 @@
 """On-site terms. After the hops, ψ_x ← a(x) · e^{−i(φ(x) + g·|ψ_x|²)} · ψ_x."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, field_validator
 
-from weylwalk.model.fields import AXES, Frozen, Real, Vector, Whole, by_kind
+from weylwalk.model.fields import AXES, MAX_COORDINATE, Frozen, Real, Vector, Whole, by_kind, listed
 from weylwalk.model.initial import File, Upload
 from weylwalk.model.lattice import Box, Grid
 
@@ -68,6 +69,19 @@ Potential = Annotated[
 Potentials = Annotated[tuple[Potential, ...], BeforeValidator(_as_list), Field(max_length=16)]
 
 
+def _open_sides(limits: Any) -> Any:
+    """A side given as None or as infinite has no wall: it lies past any site that can be reached."""
+    limits = listed(limits)
+    if not isinstance(limits, list | tuple) or len(limits) != 2:
+        return limits
+    return [
+        sign * MAX_COORDINATE
+        if isinstance(x, float | str | None) and x in (None, sign * math.inf, word)
+        else x
+        for x, sign, word in zip(limits, (-1, 1), ("-inf", "inf"), strict=True)
+    ]
+
+
 class Absorber(Box):
     """A box whose outer `width` coordinates damp the amplitude, and outside which none survives.
 
@@ -76,6 +90,13 @@ class Absorber(Box):
 
     width: Annotated[Whole, Field(ge=0)] = 16
     strength: Annotated[Real, Field(gt=0)] = 0.25
+
+    _open = field_validator("x", "y", "z", mode="before")(_open_sides)
+
+    def damps_all(self, axis: int, first: float, last: float) -> bool:
+        """Whether no coordinate from `first` to `last` lies in the undamped interior."""
+        limits = self.bounds(3)[axis]
+        return limits is not None and (last < limits[0] + self.width or first > limits[1] - self.width)
 
     def along(self, axis: int, x: np.ndarray) -> np.ndarray:
         limits = self.bounds(3)[axis]
