@@ -2,6 +2,7 @@
 
 import json
 import math
+from decimal import Decimal
 from fractions import Fraction
 from itertools import product
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 import weylwalk as ww
+import weylwalk_worker
 from reference import PROPAGATORS
 from weylwalk.model.coefficients import Amplitude, counts, entries, from_limbs, scale_exponent
 from weylwalk.model.exact import TableJob
@@ -134,3 +136,17 @@ def test_a_t_past_the_limit_is_refused_with_its_cost():
         amplitude(10**6, (0, 0, 0))
     with pytest.raises(ww.InputError, match=r"limit of 2000.*about .* on one core and [\d.]+ TB"):
         TableJob.parse({"t": 5000})
+
+
+@pytest.mark.parametrize(("t", "at"), [(0, (0, 0, 0)), (7, (1, -3, 5)), (40, (2, 0, 8))])
+def test_the_decimal_digits_are_those_of_the_propagator(t, at):
+    found = weylwalk_worker.amplitude(t, at)
+    digits = np.array(found.to_json()["decimal"]).astype(float) @ [1, 1j]
+    assert np.array_equal(digits, found.propagator)
+
+
+def test_an_amplitude_below_the_range_of_doubles_is_printed(shared):
+    """One path leads to the corner, and each of its steps has the weight |ζ| = 2^(−3/2)."""
+    printed = shared.cli("amplitude", "--t", 3000, "--at=3000,3000,3000").stdout
+    size = format(Decimal(2) ** -4500, ".16e")
+    assert size.endswith("e-1355") and size in printed

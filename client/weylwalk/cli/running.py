@@ -2,6 +2,7 @@
 
 import json
 import signal
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -70,8 +71,11 @@ def _print_amplitude(data: dict[str, Any]) -> None:
     click.echo(f"t = {data['t']}, at = {tuple(data['at'])}, chirality {data['chirality']}")
     for key, (re, im) in data["c"].items():
         click.echo(f"c_{key} = {re if im == '0' else im + 'i'}")
-    for label, row in zip(("propagator", ""), data["propagator"], strict=True):
-        click.echo(f"{label:12}" + "  ".join(f"{re:+.16e}{im:+.16e}i" for re, im in row))
+    # Doubles would show the smallest entries as zeros.
+    tiny = any(size is not None and size < -300 for row in data["log10_abs"] for size in row)
+    for label, row in zip(("propagator", ""), data["decimal" if tiny else "propagator"], strict=True):
+        parts = [[f"{Decimal(x) if tiny and x != '0' else float(x):+.16e}" for x in entry] for entry in row]
+        click.echo(f"{label:12}" + "  ".join(f"{re}{im}i" for re, im in parts))
     click.echo(
         f"log10 of its magnitude: {'-inf' if data['log10_magnitude'] is None else data['log10_magnitude']}"
     )

@@ -117,9 +117,25 @@ class Amplitude:
 
     @property
     def propagator(self) -> np.ndarray:
-        """The 2 × 2 matrix, correctly rounded. Far outside the light cone it underflows to 0."""
+        """The 2 × 2 matrix, correctly rounded. Below 1e-308 it underflows; `to_json` has the digits."""
         values = np.array([m / 2 ** scale_exponent(self.t) for m in entries(self.r)]).reshape(2, 2)
         return values * phase(self.t, self._sign, sum(counts(self.t, self.at))) + 0.0
+
+    def _decimal(self, digits: int = 20) -> list[list[list[str]]]:
+        """[row][column] = [re, im] as text, right to `digits` digits however small, and "0" if exactly so."""
+        context = decimal.Context(digits, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX)
+        scale = decimal.Decimal(2 ** scale_exponent(self.t))
+        unit = phase(self.t, self._sign, sum(counts(self.t, self.at)))
+        parts = [
+            [
+                f"{context.divide(decimal.Decimal(m * int(part)), scale):.{digits - 1}e}"
+                if m and part
+                else "0"
+                for part in (unit.real, unit.imag)
+            ]
+            for m in entries(self.r)
+        ]
+        return [parts[:2], parts[2:]]
 
     @property
     def log10_abs(self) -> np.ndarray:
@@ -148,6 +164,7 @@ class Amplitude:
             "K": list(counts(self.t, self.at)) if in_cone(self.t, self.at) else None,
             "c": {key: [integer_text(part) for part in value] for key, value in self.c.items()},
             "propagator": [[[z.real, z.imag] for z in row] for row in self.propagator.tolist()],
+            "decimal": self._decimal(),
             "log10_abs": [[finite(value) for value in row] for row in self.log10_abs.tolist()],
             "log10_magnitude": finite(self.log10_magnitude),
         }
