@@ -1,7 +1,7 @@
 """Pictures, drawn with no display and no global state."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import cycle, pairwise
 from pathlib import Path
@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from weylwalk.analysis.observables import axis_numbers, radial_distribution
+from weylwalk.analysis.phase import draw_phase
 from weylwalk.analysis.raster import Raster, picture, rasterise
 from weylwalk.errors import InputError
 from weylwalk.model.arguments import as_flag, as_path, as_text, as_whole
@@ -26,6 +27,8 @@ from weylwalk.store.result import BatchResult, Result
 
 DECADES = 8
 MAX_FRAMES = 200
+FEW_SITES = 64
+"""Up to this many are drawn as marks: a line would show values between them, where there are none."""
 _COLOURS = colormaps["magma"].with_extremes(bad="black", under="black")
 
 
@@ -66,23 +69,37 @@ def _centres(edges: np.ndarray) -> np.ndarray:
     return (edges[1:] + edges[:-1]) / 2
 
 
+def _style(count: int) -> dict[str, Any]:
+    few = count <= FEW_SITES
+    return {"marker": "o" if few else "", "linestyle": "" if few else "-", "markersize": 4, "linewidth": 1.2}
+
+
+def _colour_bar(figure: Figure, image: Any, label: str, arrays: list[np.ndarray]) -> None:
+    """An arrow and a word mark an end of the scale that some values lie beyond."""
+    above = any((values > image.norm.vmax).any() for values in arrays)
+    below = any(((values > 0) & (values < image.norm.vmin)).any() for values in arrays)
+    extend = ("neither", "min", "max", "both")[below + 2 * above]
+    figure.colorbar(image, label=label + " (clipped)" * (above or below), extend=extend)
+
+
 def _draw(figure: Figure, raster: Raster, log: bool, top: float) -> Any:
     axes = figure.add_subplot(xlabel=AXES[raster.axes[0]])
     label = "probability per " + " × ".join(f"{e[1] - e[0]:g}" for e in raster.edges) + " cell"
     if len(raster.axes) == 1:
         axes.set(
             ylabel=label,
+            xlim=raster.edges[0][[0, -1]] + [-0.5, 0.5],
             yscale="log" if log else "linear",
             ylim=(_norm(top, log).vmin, (top or 1) * (2 if log else 1.05)),
         )
-        return axes.plot(_centres(raster.edges[0]), raster.values, linewidth=1.2)[0]
+        return axes.plot(_centres(raster.edges[0]), raster.values, **_style(len(raster.values)))[0]
     x, y = raster.edges
     square = 0.2 < (x[-1] - x[0]) / (y[-1] - y[0]) < 5
     image = axes.imshow(
         raster.values.T, _COLOURS, _norm(top, log), origin="lower", extent=(x[0], x[-1], y[0], y[-1])
     )
     axes.set(ylabel=AXES[raster.axes[1]], facecolor="black", aspect="equal" if square else "auto")
-    figure.colorbar(image, label=label)
+    _colour_bar(figure, image, label, [raster.values])
     return image
 
 
@@ -102,7 +119,7 @@ def _radial(figure: Figure, request: _Request) -> None:
     axes = figure.add_subplot(
         xlabel="r", ylabel="probability per shell of width 2", title=_title(state.t, "by distance")
     )
-    axes.plot(shells["r"], shells)
+    axes.plot(shells["r"], shells, **_style(len(shells)))
     axes.set_yscale("log" if request.log else "linear")
 
 
@@ -122,7 +139,7 @@ def _spacetime(figure: Figure, request: _Request) -> None:
     )
     for (_, raster), p, span in zip(rows, densities, pairwise(bounds), strict=True):
         mesh = axes.pcolormesh(raster.edges[0], span, p[None], cmap=_COLOURS, norm=norm, rasterized=True)
-    figure.colorbar(mesh, label="probability per unit length")
+    _colour_bar(figure, mesh, "probability per unit length", densities)
 
 
 def _series(figure: Figure, request: _Request) -> None:
@@ -227,7 +244,7 @@ def _animate(figure: Figure, request: _Request, path: Path) -> None:
     for t, raster, words in frames:
         values = raster.values / (raster.values.max() or 1)
         if len(limits) == 1:
-            artist.set_data(_centres(raster.edges[0]), values)
+            artist.set(data=(_centres(raster.edges[0]), values), **_style(len(values)))
         else:
             artist.set(data=values.T, extent=[edge for edges in raster.edges for edge in edges[[0, -1]]])
         artist.axes.set(title=_title(t, words), **dict(zip(("xlim", "ylim"), limits, strict=False)))
@@ -241,9 +258,10 @@ def _animate(figure: Figure, request: _Request, path: Path) -> None:
     images[0].save(path, "GIF", save_all=True, append_images=images[1:], duration=120, loop=0)
 
 
-_KINDS = {
+_KINDS: dict[str, Callable[[Figure, _Request], None]] = {
     "projection": _density,
     "slice": _density,
+    "phase": lambda figure, request: draw_phase(figure, request.state(), request.axis, request.at),
     "radial": _radial,
     "spacetime": _spacetime,
     "series": _series,
@@ -264,8 +282,8 @@ def plot(
 ) -> Figure:
     """Draw `source`, save it as .png, .svg, .pdf or .gif if a path is given, and return the figure.
 
-    `kind` is projection, slice, radial, spacetime, series, velocity, dispersion or animation. `axis` is the
-    one summed over or cut across, or the one shown against time.
+    `kind` is projection, slice, phase, radial, spacetime, series, velocity, dispersion or animation.
+    `axis` is the one summed over or cut across, or the one shown against time.
     """
     if not isinstance(source, State | Result | BatchResult):
         raise InputError(f"a state or a result is needed, found {brief(source)}")

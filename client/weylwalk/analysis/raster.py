@@ -1,4 +1,4 @@
-"""Probability on pixels. Each is an even number of coordinates wide, so sublattices leave no pattern."""
+"""Probability on pixels. Where every other site is empty, a pixel spans two, so no pattern shows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,14 +23,36 @@ class Raster:
     axes: list[int]
 
 
+def occupied_parities(state: State, axes: Sequence[int]) -> set[tuple[int, ...]]:
+    """The parities, along `axes`, of the sites that hold some amplitude."""
+    found: set[tuple[int, ...]] = set()
+    for block in state.blocks:
+        for shift in np.ndindex(*(3 - s if a in axes else 1 for a, s in enumerate(block.grid.spacing))):
+            for cells in block.pieces():
+                grid = block.grid.part(cells)
+                steps = [3 - s if a in axes else 1 for a, s in enumerate(grid.spacing)]
+                parity = tuple((grid.origin[a] + shift[a]) % 2 for a in axes)
+                if parity not in found and block.read(cells)[:, *map(slice, shift, grid.shape, steps)].any():
+                    found.add(parity)
+    return found
+
+
+def _edges(state: State, axes: Sequence[int]) -> list[np.ndarray]:
+    bounds, parities, edges = hull([block.grid for block in state.blocks]), occupied_parities(state, axes), []
+    for n, axis in enumerate(axes):
+        lo, hi = bounds[axis]
+        adjacent = any((*p[:n], 1 - p[n], *p[n + 1 :]) in parities for p in parities)
+        width = 1 if adjacent and hi - lo < 2 * MAX_PIXELS else 2 * ((hi - lo) // (2 * MAX_PIXELS) + 1)
+        own = {p[n] for p in parities}
+        # With one parity, pixels are centred on its sites. An edge may fall on an empty site.
+        start = lo - 1 - (lo - min(own)) % 2 if len(own) == 1 else lo - 0.5
+        edges.append(start + width * np.arange(int(hi - start) // width + 2 - ((hi - start) % width == 0)))
+    return edges
+
+
 def rasterise(state: State, axes: Sequence[int]) -> Raster:
     state.require_sites()
-    grids, edges = [block.grid for block in state.blocks], []
-    for axis in axes:
-        lo, hi = hull(grids)[axis]
-        alone = all(grid.spacing[axis] == 2 and (grid.origin[axis] - lo) % 2 == 0 for grid in grids)
-        width = 2 * ((hi - lo) // (2 * MAX_PIXELS) + 1)
-        edges.append(lo - (1 if alone else 0.5) + width * np.arange((hi - lo) // width + 2))
+    edges = _edges(state, axes)
     values = np.zeros([len(e) - 1 for e in edges])
     for grid, p in densities(state):
         index = np.ix_(
@@ -40,8 +62,8 @@ def rasterise(state: State, axes: Sequence[int]) -> Raster:
     return Raster(values, edges, list(axes))
 
 
-def picture(state: State, kind: str, axis: str | None, at: int | None) -> tuple[Raster, str]:
-    """A projection or a slice, and the words for it. Axes that a window has flattened are dropped."""
+def view(state: State, kind: str, axis: str | None, at: int | None) -> tuple[State, list[int], str]:
+    """The state or a slice of it, the axes to show, and the words for it. Flattened axes are dropped."""
     names = AXES[: state.dimension]
     if axis is not None and (len(axis) != 1 or axis not in names):
         raise InputError(f"axis must be one of {', '.join(names)}, found {brief(axis)}")
@@ -53,11 +75,11 @@ def picture(state: State, kind: str, axis: str | None, at: int | None) -> tuple[
         or (axis is None and len(shown) == 2)
         or (axis is not None and names.index(axis) in flat)
     ):
-        return rasterise(state, shown), words
+        return state, shown, words
     cut = names.index(axis) if axis else 2
     shown.remove(cut)
     if kind != "slice":
-        return rasterise(state, shown), ", ".join(filter(None, (f"summed over {names[cut]}", words)))
+        return state, shown, ", ".join(filter(None, (f"summed over {names[cut]}", words)))
     if at is None:
         held = np.concatenate([block.grid.coordinates(cut) for block in state.blocks] or [np.zeros(1, int)])
         at = int(held[np.abs(held).argmin()])
@@ -66,4 +88,9 @@ def picture(state: State, kind: str, axis: str | None, at: int | None) -> tuple[
         raise InputError(
             f"no site has {names[cut]} = {at} at t = {state.t}; the sublattice changes with every step"
         )
-    return rasterise(plane, shown), ", ".join(filter(None, (f"{names[cut]} = {at}", words)))
+    return plane, shown, ", ".join(filter(None, (f"{names[cut]} = {at}", words)))
+
+
+def picture(state: State, kind: str, axis: str | None, at: int | None) -> tuple[Raster, str]:
+    part, shown, words = view(state, kind, axis, at)
+    return rasterise(part, shown), words

@@ -126,7 +126,7 @@ def observe(directory: Path, t: int | None, snapshots: bool, as_csv: bool, as_js
 )
 @click.option(
     "--kind",
-    help="projection (the default), slice, radial, series, spacetime, velocity, dispersion or animation.",
+    help="projection (default), slice, phase, radial, series, spacetime, velocity, dispersion or animation.",
 )
 @time_option
 @click.option("--axis", type=click.Choice(["x", "y", "z"]), help="The axis to sum over or cut across.")
