@@ -1,7 +1,11 @@
 """The exceptions that users see. Each message is one line that names the cause."""
 
 import inspect
+import logging
 import warnings
+
+log = logging.getLogger("weylwalk")
+"""Says why a wait is long. Unless logging is configured, warnings go to standard error."""
 
 _PASSED_THROUGH = ("weylwalk", "weylwalk_worker", "pydantic", "contextlib", "functools")
 

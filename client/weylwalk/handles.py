@@ -3,12 +3,13 @@
 import json
 import math
 import os
+import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from weylwalk.errors import InputError, JobError, WaitTimeoutError
+from weylwalk.errors import InputError, JobError, WaitTimeoutError, log
 from weylwalk.model.arguments import as_flag, as_path, as_real
 from weylwalk.model.fields import brief
 from weylwalk.queue.ledger import FINAL_STATES
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
 
 WAITING_PATIENCE = 3600
 """How long a waiting client outlasts a broker that is down, in seconds."""
+QUIET_SECONDS = 10
+_STUCK = re.compile(r"^waiting for (?!a free worker|the idle)")
+"""After `QUIET_SECONDS`, a wait that may not end by itself says what it is for."""
 
 
 def unknown(identifier: str) -> InputError:
@@ -47,14 +51,17 @@ class _Handle:
         timeout = None if timeout is None else _seconds(timeout)
         if progress is not None and not callable(progress):
             raise InputError(f"progress must be a function of a status, found {brief(progress)}")
-        started, before = time.monotonic(), self._ledger.patience
+        started, before, said = time.monotonic(), self._ledger.patience, set()
         self._ledger.patience = (
-            before if self._client._service else min(WAITING_PATIENCE, timeout or WAITING_PATIENCE)
+            before
+            if self._client._service
+            else min(WAITING_PATIENCE, math.inf if timeout is None else timeout)
         )
         try:
+            look = self.status
             while True:
                 asked = time.monotonic()
-                status = self._poll()
+                status, look = look(), self._poll
                 if progress:
                     progress(status)
                 if status.state in FINAL_STATES:
@@ -63,6 +70,13 @@ class _Handle:
                 now = time.monotonic()
                 if timeout is not None and now - started > timeout:
                     raise WaitTimeoutError(f"{self.id} is still {status.state} after {timeout:g} s")
+                if (
+                    now - started > QUIET_SECONDS
+                    and _STUCK.search(status.reason)
+                    and status.reason not in said
+                ):
+                    said.add(status.reason)
+                    log.warning("%s is %s", self.id, status.reason)
                 time.sleep(max(min(0.25, 0.005 + (now - started) / 50), min(2, 10 * (now - asked))))
         finally:
             self._ledger.patience = before

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import click
-
 from weylwalk.units import time_text
 
 
@@ -20,7 +18,7 @@ def wait_with_bar(handle: Any, timeout: float | None = None) -> Any:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-    console, shown = Console(stderr=True), set()
+    console = Console(stderr=True)
     columns = (
         BarColumn(),
         TaskProgressColumn(),
@@ -32,15 +30,6 @@ def wait_with_bar(handle: Any, timeout: float | None = None) -> Any:
 
         def update(status: Any) -> None:
             bar.update(task, completed=status.progress, description=describe(status))
-            # A log has no live bar, so it is told of a wait that will not end by itself.
-            if (
-                not console.is_terminal
-                and (bar.tasks[0].elapsed or 0) > 10
-                and "none is" in status.reason
-                and status.reason not in shown
-            ):
-                shown.add(status.reason)
-                click.echo(status.reason, err=True)
 
         status = handle.wait(timeout, progress=update)
         if status.state != "done":

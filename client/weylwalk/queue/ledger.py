@@ -4,19 +4,15 @@ import json
 import os
 import re
 import secrets
-import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-import redis
-from redis.backoff import NoBackoff
-from redis.retry import Retry
-
-from weylwalk.errors import InputError, ServiceError
-from weylwalk.queue.connection import redacted
+from weylwalk.errors import ServiceError
+from weylwalk.queue.broker import Broker
 
 FORMAT_VERSION = 1
 ID = re.compile(r"[0-9a-f]{16}")
@@ -24,7 +20,6 @@ BATCH_ID = re.compile(r"batch-[0-9a-f]{16}")
 FINAL_STATES = ("done", "failed", "cancelled")
 _SCRIPT = Path(__file__).with_name("ledger.lua").read_text()
 
-T = TypeVar("T")
 Fields = dict[str, str]
 
 
@@ -59,52 +54,13 @@ class Reservation:
     accepted: str
 
 
-class Ledger:
-    def __init__(self, url: str, patience: float = 60) -> None:
-        """Once the broker has answered, calls outlast its absence for `patience` seconds."""
-        self.address, self.patience, self._reached = redacted(url), patience, False
-        options = {"socket_timeout": 15, "socket_connect_timeout": 4, "socket_keepalive": True}
-        try:
-            self._redis: Any = redis.Redis.from_url(
-                url, decode_responses=True, retry=Retry(NoBackoff(), 0), **options
-            )
-        except ValueError:
-            raise InputError(f"the URL of the broker {self.address} has an invalid option") from None
-        self._script = self._redis.register_script(_SCRIPT)
-
-    def _call(self, action: Callable[[], T]) -> T:
-        deadline, delay = None, 0.005
-        while True:
-            try:
-                result = action()
-            except redis.AuthenticationError:
-                raise ServiceError(
-                    f"the broker at {self.address} refused the password; copy the connection file again"
-                ) from None
-            except (redis.ConnectionError, redis.TimeoutError) as error:
-                deadline = deadline or time.monotonic() + (self.patience if self._reached else 1)
-                if time.monotonic() > deadline:
-                    raise ServiceError(f"cannot reach the broker at {self.address}: {error}") from None
-                time.sleep(delay := min(0.2, 2 * delay))
-            except redis.RedisError as error:
-                raise ServiceError(f"the broker at {self.address} answered: {str(error)[:300]}") from None
-            else:
-                self._reached = True
-                return result
-
-    def _pipeline(self, queue: Callable[[Any], Any], *, atomic: bool = False) -> list[Any]:
-        def run() -> list[Any]:
-            with self._redis.pipeline(transaction=atomic) as pipe:
-                queue(pipe)
-                return pipe.execute()
-
-        return self._call(run)
+class Ledger(Broker):
+    @cached_property
+    def _script(self) -> Any:
+        return self._redis.register_script(_SCRIPT)
 
     def _do(self, operation: str, *arguments: Any) -> Any:
         return self._call(lambda: self._script(args=[operation, *arguments]))
-
-    def close(self) -> None:
-        self._redis.close()
 
     def settings(self) -> Fields:
         """What all users of this ledger share: its format version, and where the store is."""
@@ -121,15 +77,6 @@ class Ledger:
 
     def configure(self, **settings: str) -> None:
         self._call(lambda: self._redis.hset("weylwalk:settings", mapping=settings))
-
-    def durability_problem(self) -> str | None:
-        try:
-            config = self._redis.config_get("append*") | self._redis.config_get("maxmemory-policy")
-        except redis.RedisError:
-            return None
-        wanted = {"appendonly": "yes", "appendfsync": "always", "maxmemory-policy": "noeviction"}
-        wrong = [f"`{key} {value}`" for key, value in wanted.items() if config.get(key) != value]
-        return f"the broker may lose accepted jobs: set {', '.join(wrong)}" if wrong else None
 
     def reserve(self, name: str, content: str) -> Reservation:
         """`name` has the form of a job's id or a batch's, and so has the id that it is given.
@@ -193,11 +140,6 @@ class Ledger:
 
     def position(self, job: str) -> int | None:
         return self._call(lambda: self._redis.zrank("weylwalk:queued", job))
-
-    def now(self) -> float:
-        """The broker's clock: the only one that leases depend on."""
-        seconds, microseconds = self._call(self._redis.time)
-        return seconds + microseconds / 1e6
 
     def expired_ids(self, now: float) -> list[str]:
         return self._call(lambda: self._redis.zrangebyscore("weylwalk:leases", "-inf", now))

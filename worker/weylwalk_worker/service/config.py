@@ -6,9 +6,10 @@ import os
 from dataclasses import asdict, dataclass, field
 from typing import Self
 
+from weylwalk.errors import log
+
 ENVIRONMENT = "WEYLWALK_WORKER"
 LEASE_SECONDS = 15.0
-log = logging.getLogger("weylwalk")
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from weylwalk.errors import StoreError
+from weylwalk.errors import StoreError, log
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
 from weylwalk.model.state import State
@@ -16,7 +16,6 @@ from weylwalk_worker.backends import Backend
 from weylwalk_worker.methods.base import Setting
 from weylwalk_worker.methods.controller import Controller
 from weylwalk_worker.service.attempt import Attempt
-from weylwalk_worker.service.config import log
 from weylwalk_worker.service.lease import Interrupted
 from weylwalk_worker.service.tables import StoredPlanes
 

@@ -14,13 +14,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from weylwalk.errors import InputError, MissingError, ServiceError
+from weylwalk.errors import InputError, MissingError, ServiceError, log
 from weylwalk.queue.connection import Connection
 from weylwalk.queue.ledger import Claim, Ledger
 from weylwalk.store.base import IDENTITY, open_store
 from weylwalk.store.local import explained, write_atomically
 from weylwalk_worker.machine import allowed_threads, find_gpus
-from weylwalk_worker.service.config import WorkerConfig, log
+from weylwalk_worker.service.config import WorkerConfig
 from weylwalk_worker.service.supervisor import Child, Supervisor, python_command
 
 

@@ -4,9 +4,8 @@ import threading
 import time
 from typing import Any, Self
 
-from weylwalk.errors import ServiceError
+from weylwalk.errors import ServiceError, log
 from weylwalk.queue.ledger import Claim, Ledger
-from weylwalk_worker.service.config import log
 
 REPORT_SECONDS = 0.5
 

@@ -13,8 +13,7 @@ from typing import Any
 
 import psutil
 
-from weylwalk.errors import ServiceError
-from weylwalk_worker.service.config import log
+from weylwalk.errors import ServiceError, log
 
 _PR_SET_PDEATHSIG = 1
 _QUICK_DEATHS = 5

@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any
 
 from weylwalk import __version__
-from weylwalk.errors import InputError, WeylwalkError
+from weylwalk.errors import InputError, WeylwalkError, log
 from weylwalk.model.exact import AmplitudeJob, Spec, TableJob, parse_spec
 from weylwalk.model.job import Evolution
 from weylwalk.queue.ledger import ID, Ledger
@@ -27,7 +27,7 @@ from weylwalk_worker.exact.site import site_limbs
 from weylwalk_worker.machine import Resources, local_resources, total_memory
 from weylwalk_worker.methods.planner import Plan, require_disk
 from weylwalk_worker.service.attempt import Attempt
-from weylwalk_worker.service.config import WorkerConfig, log
+from weylwalk_worker.service.config import WorkerConfig
 from weylwalk_worker.service.evolutions import EvolutionRun
 from weylwalk_worker.service.lease import Fenced, Interrupted, Lease
 from weylwalk_worker.service.placement import Elsewhere, place
