@@ -42,6 +42,14 @@ class MissingError(StoreError):
     """A store has no such key."""
 
 
+class UnreachableError(StoreError):
+    """The store does not answer, and may well do so later."""
+
+
+class DeniedError(StoreError):
+    """This user, or this machine, may not change the store."""
+
+
 class JobError(WeylwalkError):
     """A job failed or was cancelled."""
 

@@ -4,12 +4,16 @@ import errno
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from weylwalk.errors import InputError, MissingError, StoreError
+from weylwalk.errors import DeniedError, InputError, MissingError, StoreError, UnreachableError
 from weylwalk.store.base import Put, Store, check_key
+
+_DENIED = (errno.EACCES, errno.EPERM, errno.EROFS)
+_CUT_OFF = (errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN, errno.EHOSTDOWN, errno.EHOSTUNREACH)
+"""What a network file system answers while its server is away."""
 
 
 def write_synced(path: Path, *parts: bytes, mode: int = 0o666) -> None:
@@ -58,14 +62,26 @@ def write_atomically(path: Path, *parts: bytes, mode: int = 0o666) -> None:
         write_synced(temporary, *parts, mode=mode)
 
 
+def _store_error(error: OSError, verb: str, path: Path) -> StoreError:
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return StoreError(f"the disk is full: no space left to {verb} {path}")
+    kind = (
+        DeniedError if error.errno in _DENIED else UnreachableError if error.errno in _CUT_OFF else StoreError
+    )
+    return kind(f"cannot {verb} {path}: {error.strerror or error}")
+
+
 @contextmanager
-def explained(path: Path) -> Iterator[None]:
+def explained(path: Path, verb: str = "write") -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise StoreError(f"the disk is full: no space left to write {path}") from error
-        raise StoreError(f"cannot write {path}: {error.strerror or error}") from error
+        raise _store_error(error, verb, path) from error
+
+
+def margin(disk_bytes: int) -> int:
+    """What a store leaves free on its disk, for the ledger that may share it."""
+    return min(2**25, disk_bytes // 16)
 
 
 class LocalStore(Store):
@@ -87,34 +103,48 @@ class LocalStore(Store):
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             raise MissingError(f"{self.root / key} is missing") from None
         except OSError as error:
-            raise StoreError(f"cannot read {self.root / key}: {error.strerror}") from error
+            raise _store_error(error, "read", self.root / key) from error
 
     def exists(self, key: str) -> bool:
-        return self.path(key).is_file()
+        with explained(self.root / key, "read"):
+            return self.path(key).is_file()
+
+    def _require_room(self, parts: Sequence[bytes]) -> None:
+        if sum(map(len, parts)) > self.free_bytes():
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     def put(self, key: str, *parts: bytes) -> None:
+        with explained(self.path(key)):
+            self._require_room(parts)
         write_atomically(self.path(key), *parts)
 
     def remove(self, prefix: str) -> None:
         path = self.path(prefix)
-        shutil.rmtree(path, ignore_errors=True)
-        if path.is_file():
-            path.unlink(missing_ok=True)
+        # A worker that has not yet learnt of the deletion may add or rename files meanwhile.
+        for tries_left in reversed(range(20)):
+            try:
+                if path.is_dir():
+                    shutil.rmtree(path)
+                else:
+                    path.unlink(missing_ok=True)
+                return
+            except OSError as error:
+                if not tries_left or error.errno not in (errno.ENOENT, errno.ENOTEMPTY):
+                    raise _store_error(error, "remove", path) from error
 
     def remove_partial(self, prefix: str) -> None:
         for path in self.path(prefix).glob(".*.partial*"):
             shutil.rmtree(path, ignore_errors=True)
 
     def names(self, prefix: str) -> list[str]:
-        try:
-            return sorted(
-                entry.name for entry in self.path(prefix).iterdir() if not entry.name.startswith(".")
-            )
-        except FileNotFoundError:
-            return []
+        with explained(self.root / prefix, "list"), suppress(FileNotFoundError):
+            return sorted(path.name for path in self.path(prefix).iterdir() if not path.name.startswith("."))
+        return []
 
     def free_bytes(self) -> int:
-        return shutil.disk_usage(next(p for p in (self.root, *self.root.parents) if p.exists())).free
+        with explained(self.root, "measure"):
+            usage = shutil.disk_usage(next(p for p in (self.root, *self.root.parents) if p.exists()))
+        return max(0, usage.free - margin(usage.total))
 
     @contextmanager
     def publish(self, prefix: str) -> Iterator[Put]:
@@ -126,6 +156,7 @@ class LocalStore(Store):
 
             def put(key: str, *parts: bytes) -> None:
                 path = temporary / check_key(key)
+                self._require_room(parts)
                 if path.parent not in folders:
                     path.parent.mkdir(exist_ok=True)
                     folders.add(path.parent)

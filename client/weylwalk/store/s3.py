@@ -1,11 +1,26 @@
 """A store in S3. Credentials, region and endpoint come from the usual AWS_* variables."""
 
+import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
-from weylwalk.errors import InputError, MissingError, StoreError
+from weylwalk.errors import InputError, MissingError, StoreError, UnreachableError
 from weylwalk.store.base import Store, check_key
+
+_OUTAGE = re.compile(r"HTTP error: (?!builder)|status code: (5\d\d|408|429)")
+"""obstore has one class for most failures. Only its text marks a lost connection or a busy server."""
+
+
+def _require_http_allowed() -> None:
+    """obstore itself says only "builder error"."""
+    allowed = os.environ.get("AWS_ALLOW_HTTP", "").lower() in ("1", "true", "on", "yes", "y")
+    for name in ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"):
+        if os.environ.get(name, "").lower().startswith("http://") and not allowed:
+            raise InputError(
+                f"{name} is an http:// address, with no encryption: set AWS_ALLOW_HTTP=true to use it"
+            )
 
 
 class S3Store(Store):
@@ -17,8 +32,10 @@ class S3Store(Store):
                 "an s3:// store needs the package's `s3` extra, which installs obstore"
             ) from None
         self.location = url.rstrip("/")
+        _require_http_allowed()
         with self._explained(""):
-            retry = {"max_retries": 6, "retry_timeout": timedelta(seconds=60)}
+            # Enough for a hiccup. An outage is reported at once, and workers wait it out themselves.
+            retry = {"max_retries": 4, "retry_timeout": timedelta(seconds=20)}
             self._bucket = obstore.store.S3Store.from_url(self.location, retry_config=retry)  # type: ignore[arg-type]
 
     @contextmanager
@@ -30,9 +47,10 @@ class S3Store(Store):
         except FileNotFoundError:
             raise MissingError(f"{self.location}/{key} is missing") from None
         except (BaseError, OSError) as error:
-            raise StoreError(
-                f"cannot use {self.location}/{key}: {str(error).splitlines()[0][:300]}"
-            ) from None
+            cause = str(error).splitlines()[0]
+            if _OUTAGE.search(cause):
+                raise UnreachableError(f"cannot reach {self.location}: {cause[:300]}") from None
+            raise StoreError(f"cannot use {self.location}/{key}: {cause[:300]}") from None
 
     def get(self, key: str) -> bytes:
         with self._explained(key):
