@@ -5,7 +5,7 @@ import json
 import os
 import re
 import socket
-from collections import Counter
+from collections import defaultdict
 
 import uvicorn
 from starlette.applications import Starlette
@@ -32,7 +32,8 @@ class Gateway:
     def __init__(self, store: Store, ledger: Ledger, token: str, upload_limit: int) -> None:
         self._store, self._ledger, self._limit = store, ledger, upload_limit
         self._authorization = f"Bearer {token}".encode()
-        self._received: Counter[str] = Counter()
+        self._sizes: defaultdict[str, dict[str, int]] = defaultdict(dict)
+        """Of each upload's files, so that one that is sent again counts once."""
 
     async def handle(self, request: Request) -> Response:
         if not hmac.compare_digest(
@@ -83,13 +84,14 @@ class Gateway:
             parts.append(part)
             if (size := size + len(part)) > MAX_FILE_BYTES:
                 raise refusal
-        self._received[upload] += size
+        sizes = self._sizes[upload]
+        sizes[key] = size
         try:
-            if self._received[upload] <= self._limit:
+            if sum(sizes.values()) <= self._limit:
                 await run_in_threadpool(self._store.put, key, *parts)
         finally:
             # Files arrive side by side, so another may pass the limit while this one is being written.
-            if self._received[upload] > self._limit:
+            if sum(sizes.values()) > self._limit:
                 await run_in_threadpool(self._store.remove, f"uploads/{upload}")
                 raise refusal
         return Response(status_code=204)
@@ -99,6 +101,7 @@ class Gateway:
         if not match or (self._ledger.job(match[1]) if match[1] else self._ledger.upload_in_use(match[2])):
             raise HTTPException(403, "only the data of a deleted job can be removed")
         self._store.remove(key)
+        self._sizes.pop(match[2], None)
         return Response(status_code=204)
 
 
