@@ -1,13 +1,13 @@
 """The client of a service."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 from weylwalk.embedded import EmbeddedService, TemporaryHome
-from weylwalk.errors import InputError, ServiceError
+from weylwalk.errors import DeniedError, InputError, ServiceError
 from weylwalk.handles import Batch, Job, unknown
 from weylwalk.model.arguments import as_path, as_text, as_whole
 from weylwalk.model.exact import TableJob, amplitude_job
@@ -79,9 +79,7 @@ class Client:
             ):
                 return store
         if connection.gateway:
-            from weylwalk.store.remote import GatewayStore
-
-            return GatewayStore(connection.gateway, connection.token or "")
+            return self._gateway
         if location and "://" in location:
             return open_store(location)
         problem = (
@@ -91,6 +89,21 @@ class Client:
         )
         raise ServiceError(f"{problem}, and the connection has no gateway")
 
+    @cached_property
+    def _gateway(self) -> Store:
+        from weylwalk.store.remote import GatewayStore
+
+        return GatewayStore(self._connection.gateway or "", self._connection.token or "")
+
+    def _change_store(self, change: Callable[[Store], None]) -> None:
+        """Through the gateway, if this user can read the store's directory but not write to it."""
+        try:
+            change(self._store)
+        except DeniedError:
+            if not self._connection.gateway:
+                raise
+            change(self._gateway)
+
     def _check_service(self) -> None:
         if self._closed:
             raise ServiceError("this client is closed")
@@ -99,7 +112,8 @@ class Client:
 
     def _send(self, request: Request, key: str | None) -> Any:
         self._check_service()
-        return self.job(submit(self._ledger, self._messenger, lambda: self._store, request, key))
+        accepted = submit(self._ledger, self._messenger, self._change_store, request, key)
+        return Batch(self, accepted.batch) if accepted.batch else Job(self, accepted.identifier)
 
     def submit(self, initial: Any = None, /, *, key: str | None = None, **keys: Any) -> Job:
         """Queue an evolution.

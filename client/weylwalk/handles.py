@@ -6,10 +6,19 @@ import os
 import re
 import time
 from collections.abc import Callable, Iterator, Sequence
+from operator import methodcaller
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from weylwalk.errors import InputError, JobError, WaitTimeoutError, log
+from weylwalk.errors import (
+    InputError,
+    JobError,
+    ServiceError,
+    StoreError,
+    UnreachableError,
+    WaitTimeoutError,
+    log,
+)
 from weylwalk.model.arguments import as_flag, as_path, as_real
 from weylwalk.model.fields import brief
 from weylwalk.queue.ledger import FINAL_STATES
@@ -83,20 +92,29 @@ class _Handle:
 
     def _retry(self, jobs: Sequence[str]) -> None:
         self._ledger.retry(jobs)
-        entries = zip(jobs, self._ledger.jobs(jobs), strict=True)
-        self._client._messenger.send((job, f["device"], int(f["priority"])) for job, f in entries if f)
+        devices = zip(jobs, self._ledger.field(jobs, "device"), strict=True)
+        self._client._messenger.wake((job, device) for job, device in devices if device)
 
     def _delete(self, jobs: Sequence[str], batch: str, force: bool) -> None:
-        store = self._client._store
-        store.exists(f"jobs/{jobs[0]}/result.json")  # If the store cannot be reached, the jobs stay listed.
+        # If the data cannot be reached or removed, the jobs stay listed.
+        self._client._store.exists(f"jobs/{jobs[0]}/result.json")
+        self._client._change_store(lambda store: store.require_removable(f"jobs/{jobs[0]}"))
         uploads = {
             upload for text in self._ledger.field(jobs, "uploads") for upload in json.loads(text or "[]")
         }
         if not self._ledger.delete(jobs, batch=batch, force=as_flag("force", force)):
             raise InputError(f"{self.id} is running: cancel it first, or delete it by force")
         unused = [f"uploads/{upload}" for upload in uploads if not self._ledger.upload_in_use(upload)]
+        problems = []
         for prefix in (*unused, *(f"jobs/{job}" for job in jobs)):
-            store.remove(prefix)
+            try:
+                self._client._change_store(methodcaller("remove", prefix))
+            except (StoreError, ServiceError) as error:
+                problems.append(error)
+                if isinstance(error, ServiceError | UnreachableError):
+                    break
+        if problems:
+            raise StoreError(f"{self.id} is forgotten, but some of its data is still there: {problems[0]}")
 
 
 def require_done(status: Status | BatchStatus) -> None:

@@ -1,11 +1,11 @@
 """Getting jobs into the ledger exactly once."""
 
-import secrets
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from weylwalk.errors import InputError, ServiceError
+from weylwalk.errors import InputError, ServiceError, log
 from weylwalk.model.exact import Spec, kind_of
 from weylwalk.model.fields import brief
 from weylwalk.model.initial import Upload
@@ -13,40 +13,26 @@ from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout, too_large
 from weylwalk.model.state import State
 from weylwalk.model.sweep import combinations
-from weylwalk.paths import cache_directory
 from weylwalk.prepare import Request, fingerprint
 from weylwalk.queue.ledger import Ledger
 from weylwalk.queue.messages import Messenger
 from weylwalk.queue.status import ledger_fields
+from weylwalk.queue.unconfirmed import Note
 from weylwalk.store.base import Store
 from weylwalk.store.group import MANIFEST
 from weylwalk.store.snapshot import write_state
 
-Announced = list[tuple[str, str, int]]
+ChangeStore = Callable[[Callable[[Store], None]], None]
+"""Carries out a change on the store, by whichever way this client may write to it."""
 
 
-@contextmanager
-def _submission_key(given: str | None, content: str) -> Iterator[str]:
-    """A fresh key, unless the same submission from this machine was cut off before it was confirmed."""
-    if given is not None:
-        try:
-            fingerprint(given)
-        except (TypeError, ValueError):
-            raise InputError(f"key must be a string, found {brief(given)}") from None
-        yield given
-        return
-    note, key = cache_directory() / "unconfirmed" / content, secrets.token_hex(16)
-    with suppress(OSError):
-        earlier = note.read_text()
-        note.unlink()  # Of two processes that race for the note, one fails here and keeps its own key.
-        key = earlier
-    try:
-        yield key
-    except (ServiceError, KeyboardInterrupt):
-        with suppress(OSError):
-            note.parent.mkdir(parents=True, exist_ok=True)
-            note.write_text(key)
-        raise
+@dataclass(frozen=True)
+class Accepted:
+    """The id of the job or batch, the batch's record, and the (id, device) of each job that is new."""
+
+    identifier: str
+    batch: dict[str, Any] | None
+    queued: list[tuple[str, str]]
 
 
 def _require_room(spec: Spec, workers: Sequence[dict[str, Any]]) -> None:
@@ -88,7 +74,13 @@ def _entries(request: Request, identifier: str) -> tuple[dict[str, dict[str, Any
     return jobs, inputs
 
 
-def _accept(ledger: Ledger, store: Callable[[], Store], request: Request, key: str) -> tuple[str, Announced]:
+def _upload(inputs: Mapping[str, State], store: Store) -> None:
+    for upload, state in inputs.items():
+        if not store.exists(f"uploads/{upload}/{MANIFEST}"):
+            write_state(store, f"uploads/{upload}", state)
+
+
+def _accept(ledger: Ledger, change_store: ChangeStore, request: Request, key: str) -> Accepted:
     name, content = "batch-" * bool(request.axes) + fingerprint(key)[:16], request.fingerprint
     # A reservation lapses if, during the upload, another client uses the key and then deletes its job.
     for _ in range(3):
@@ -97,28 +89,50 @@ def _accept(ledger: Ledger, store: Callable[[], Store], request: Request, key: s
         if reservation.accepted:
             if reservation.accepted != content:
                 raise InputError(f"the key {brief(key)} already names another job, {identifier}")
-            return identifier, []
+            batch = ledger.batch(identifier) if request.axes else None
+            if batch or not request.axes:
+                return Accepted(identifier, batch, [])
+            continue
         if not request.axes:
             _require_room(request.jobs[0].spec, ledger.workers())
         jobs, inputs = _entries(request, identifier)
-        for upload, state in inputs.items():
-            if not store().exists(f"uploads/{upload}/{MANIFEST}"):
-                write_state(store(), f"uploads/{upload}", state)
-        batch = (
-            {"id": identifier, "axes": list(request.axes.items()), "jobs": list(jobs)}
-            if request.axes
-            else None
-        )
+        if inputs:
+            change_store(partial(_upload, inputs))
+        axes = [[axis, values] for axis, values in (request.axes or {}).items()]
+        batch = {"id": identifier, "axes": axes, "jobs": list(jobs)} if axes else None
         if ledger.submit(jobs, batch, reservation):
-            return identifier, [(job, fields["device"], fields["priority"]) for job, fields in jobs.items()]
+            return Accepted(identifier, batch, [(job, fields["device"]) for job, fields in jobs.items()])
     raise ServiceError(f"other clients keep submitting and deleting jobs with the key {brief(key)}")
 
 
 def submit(
-    ledger: Ledger, messenger: Messenger, store: Callable[[], Store], request: Request, key: str | None
-) -> str:
-    """Returns the id of the job, or of the batch. `store()` gives the store, which only uploads need."""
-    with _submission_key(key, fingerprint([ledger.address, request.fingerprint])) as chosen:
-        identifier, announced = _accept(ledger, store, request, chosen)
-    messenger.send(announced)
-    return identifier
+    ledger: Ledger, messenger: Messenger, change_store: ChangeStore, request: Request, key: str | None
+) -> Accepted:
+    """With no key, the jobs are new, unless the same submission from this machine was cut off."""
+    if key is not None:
+        try:
+            fingerprint(key)
+        except (TypeError, ValueError):
+            raise InputError(f"key must be a string, found {brief(key)}") from None
+        accepted = _accept(ledger, change_store, request, key)
+        messenger.wake(accepted.queued)
+        return accepted
+    note = Note(fingerprint([ledger.address, request.fingerprint]))
+    try:
+        accepted = _accept(ledger, change_store, request, note.key)
+        connected = messenger.wake(accepted.queued)
+    except InputError:
+        note.discard()
+        raise
+    except BaseException:
+        note.leave()
+        raise
+    if connected:
+        note.discard()
+    else:
+        note.leave()
+        log.warning(
+            "%s was accepted, and then the connection dropped; submitting it again gives the same id",
+            accepted.identifier,
+        )
+    return accepted

@@ -1,8 +1,7 @@
-"""Celery settings and messages. A message only says "look at this job", so it may be lost or repeated."""
+"""Celery settings and messages. A message only says "look at the ledger", so it may be lost or repeated."""
 
 import ssl
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any
 
 from celery import Celery
@@ -51,15 +50,29 @@ def settings(broker: str) -> dict[str, Any]:
 
 class Messenger:
     def __init__(self, broker: str) -> None:
+        options = settings(broker)
+        # A sender never waits for the broker: kombu's own default is to try for ever.
+        options["broker_transport_options"]["max_retries"] = 0
         self._app = Celery("weylwalk", set_as_current=False, fixups=[])
-        self._app.conf.update(settings(broker))
+        self._app.conf.update(options)
 
-    def send(self, jobs: Iterable[tuple[str, str, int]], worker: str | None = None) -> None:
-        """Announce (id, device, priority). If this fails, idle workers find the jobs in the ledger."""
-        with suppress(KombuError, RedisError, OSError):
-            for job, device, priority in jobs:
-                queue = own_queue(worker) if worker else GPU_QUEUE if device == "gpu" else SHARED_QUEUE
-                self._app.send_task(TASK, (job,), queue=queue, priority=9 - priority, ignore_result=True)
+    def wake(self, jobs: Iterable[tuple[str, str]], worker: str | None = None) -> bool:
+        """Wake `worker`, or one worker for each kind of device among the jobs, given as (id, device).
+
+        That worker wakes the next. Returns whether it was sent; if not, idle workers still find the jobs.
+        """
+        first: dict[str, str] = {}
+        for job, device in jobs:
+            first.setdefault(
+                own_queue(worker) if worker else GPU_QUEUE if device == "gpu" else SHARED_QUEUE, job
+            )
+        try:
+            for queue, job in first.items():
+                # Workers of the first release look only at the job that is named.
+                self._app.send_task(TASK, (job,), queue=queue, priority=0, ignore_result=True)
+        except (KombuError, RedisError, OSError):
+            return False
+        return True
 
     def close(self) -> None:
         self._app.close()

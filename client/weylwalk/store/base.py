@@ -37,6 +37,9 @@ class Store(ABC):
     def remove(self, prefix: str) -> None:
         """Delete everything below `prefix`, if there is anything."""
 
+    def require_removable(self, prefix: str) -> None:  # noqa: B027  (only directories can tell)
+        """Raise `DeniedError` if it is known that `remove` would."""
+
     def remove_partial(self, prefix: str) -> None:  # noqa: B027  (only directories have them)
         """Delete the temporary names that interrupted writers left directly below `prefix`."""
 

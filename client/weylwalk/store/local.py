@@ -132,6 +132,12 @@ class LocalStore(Store):
                 if not tries_left or error.errno not in (errno.ENOENT, errno.ENOTEMPTY):
                     raise _store_error(error, "remove", path) from error
 
+    def require_removable(self, prefix: str) -> None:
+        path = self.path(prefix)
+        for folder in (path.parent, path):
+            if folder.is_dir() and not os.access(folder, os.W_OK):
+                raise DeniedError(f"cannot remove {path}: this user may not write to {folder}")
+
     def remove_partial(self, prefix: str) -> None:
         for path in self.path(prefix).glob(".*.partial*"):
             shutil.rmtree(path, ignore_errors=True)

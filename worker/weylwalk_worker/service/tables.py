@@ -87,7 +87,7 @@ def _call_helpers(attempt: Attempt, spec: TableJob, count: int, messenger: Messe
     lease.renew(helpers=list(helpers))
     lease.check_held()
     lease.ledger.submit(helpers)
-    messenger.send((helper, spec.device, spec.priority) for helper in helpers)
+    messenger.wake((helper, spec.device) for helper in helpers)
     return list(helpers)
 
 

@@ -121,7 +121,7 @@ class Worker:
 
     def _resend(self, job: str, worker: str | None = None) -> None:
         if fields := self._ledger.job(job):
-            self._messenger.send([(job, fields["device"], int(fields["priority"]))], worker)
+            self._messenger.wake([(job, fields["device"])], worker)
 
     def _find_work(self) -> None:
         """An idle worker sends itself the first job that it can take, in case its message was lost."""
