@@ -6,6 +6,8 @@ import os
 import re
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from operator import methodcaller
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,11 +23,21 @@ from weylwalk.errors import (
 )
 from weylwalk.model.arguments import as_flag, as_path, as_real
 from weylwalk.model.fields import brief
-from weylwalk.queue.ledger import FINAL_STATES
+from weylwalk.model.sweep import combinations
+from weylwalk.queue.ledger import FINAL_STATES, Fields
 from weylwalk.queue.status import BatchStatus, Status, result_record
 from weylwalk.store.fetch import fetch_result, prepare_directory
 from weylwalk.store.local import write_atomically
-from weylwalk.store.result import BATCH_RECORD, BatchResult, Result, encode_record, member_name, open_result
+from weylwalk.store.result import (
+    BATCH_RECORD,
+    BatchResult,
+    Record,
+    Result,
+    deleted_record,
+    encode_record,
+    member_name,
+    open_result,
+)
 
 if TYPE_CHECKING:
     from weylwalk.client import Client
@@ -54,6 +66,19 @@ class _Handle:
 
     def _poll(self) -> Any:
         return self.status()
+
+    def _why_waiting(self, job: str, fields: Fields) -> str:
+        workers, starting = self._ledger.roll_call()
+        if fields["device"] == "gpu" and not any(worker["gpu"] for worker in workers):
+            if any(starting.values()):
+                return "waiting for a GPU worker that is starting"
+            if workers:
+                return "waiting for a GPU worker: none is connected"
+        if not workers:
+            return "waiting for a worker" + (" that is starting" if starting else ": none is connected")
+        if fields["reason"].startswith("waiting"):
+            return ""
+        return f"waiting for a free worker, with {self._ledger.position(job) or 0} jobs ahead"
 
     def wait(self, timeout: float | None = None, *, progress: Callable[[Any], None] | None = None) -> Any:
         """The status once the work has ended, however it ended. `progress` is called with each status."""
@@ -131,18 +156,8 @@ class Job(_Handle):
         if not (fields := self._ledger.job(self.id)):
             raise unknown(self.id)
         if fields["state"] == "queued":
-            fields["reason"] = "; ".join(filter(None, (self._why_waiting(fields), fields["reason"])))
+            fields["reason"] = "; ".join(filter(None, (self._why_waiting(self.id, fields), fields["reason"])))
         return Status.of(self.id, fields)
-
-    def _why_waiting(self, fields: dict[str, str]) -> str:
-        workers = self._ledger.workers()
-        if not workers:
-            return "waiting for a worker: none is connected"
-        if fields["device"] == "gpu" and not any(worker["gpu"] for worker in workers):
-            return "waiting for a GPU worker: none is connected"
-        if fields["reason"].startswith("waiting"):
-            return ""
-        return f"waiting for a free worker, with {self._ledger.position(self.id) or 0} jobs ahead"
 
     def _record(self) -> dict[str, Any]:
         fields, items = self._ledger.with_items(self.id)
@@ -199,6 +214,7 @@ class Batch(_Handle):
         self._description = {"format": "weylwalk-batch", **record}
         self.jobs = [Job(client, identifier) for identifier in record["jobs"]]
         self._ended: dict[str, Status] = {}
+        self._present_count = len(self.jobs)
 
     def __len__(self) -> int:
         return len(self.jobs)
@@ -208,16 +224,31 @@ class Batch(_Handle):
 
     @property
     def parameters(self) -> list[dict[str, Any]]:
-        return self.result(partial=True).parameters
+        return combinations(dict(self._description["axes"]))
+
+    def _require_known(self, present: int) -> None:
+        """A batch goes on without some of its jobs, but not without all of them."""
+        if not present:
+            if self._ledger.batch(self.id) is None:
+                raise unknown(self.id)
+            raise InputError(f"every job of {self.id} has been deleted")
 
     def _poll(self) -> BatchStatus:
+        """Jobs that are done are not asked for again, unless another one has gone."""
         ids = [job.id for job in self.jobs if job.id not in self._ended]
-        found = {
-            i: Status.of(i, fields) for i, fields in zip(ids, self._ledger.jobs(ids), strict=True) if fields
-        }
+        entries = {i: fields for i, fields in zip(ids, self._ledger.jobs(ids), strict=True) if fields}
+        if self._ended and len(entries) + len(self._ended) < self._present_count:
+            return self.status()
+        found = {i: Status.of(i, fields) for i, fields in entries.items()}
         self._ended |= {i: status for i, status in found.items() if status.state == "done"}
         found |= self._ended
-        return BatchStatus.of(self.id, [found[job.id] for job in self.jobs if job.id in found])
+        self._require_known(len(found))
+        self._present_count = len(found)
+        status = BatchStatus.of(self.id, [found[job.id] for job in self.jobs if job.id in found])
+        if status.counts["queued"] and not status.counts["running"] and not status.reason:
+            first = next(job.id for job in status.jobs if job.state == "queued")
+            return replace(status, reason=self._why_waiting(first, entries[first]) or found[first].reason)
+        return status
 
     def status(self) -> BatchStatus:
         self._ended.clear()
@@ -226,33 +257,44 @@ class Batch(_Handle):
     def _present(self, *states: str) -> list[Job]:
         return [Job(self._client, job.id) for job in self.status().jobs if not states or job.state in states]
 
+    def _records(self, jobs: Sequence[Job]) -> list[Record]:
+        ids = [job.id for job in jobs]
+        return [
+            result_record(i, fields, items) if fields else deleted_record(i)
+            for i, (fields, items) in zip(ids, self._ledger.all_with_items(ids), strict=True)
+        ]
+
+    def _open(self, record: Record) -> Result:
+        return Result(record, self._client._store, f"jobs/{record['id']}/")
+
     def result(self, timeout: float | None = None, *, partial: bool = False) -> BatchResult:
-        """Wait for all the jobs. A failed one raises nothing: its result says so, and holds its items."""
-        if not as_flag("partial", partial):
-            self.wait(timeout)
-        store = self._client._store
-        if partial:
-            return BatchResult(self._description, lambda i: self.jobs[i].result(partial=True))
-        records = [job._record() for job in self.jobs]
-        return BatchResult(
-            self._description, lambda i: Result(records[i], store, f"jobs/{records[i]['id']}/")
-        )
+        """Wait for all the jobs. A failed or deleted one raises nothing: its result says so."""
+        if as_flag("partial", partial):
+            self.status()
+            return BatchResult(self._description, lambda i: self._open(self._records([self.jobs[i]])[0]))
+        self.wait(timeout)
+        records = self._records(self.jobs)
+        return BatchResult(self._description, lambda i: self._open(records[i]))
 
     def _fetch(self, directory: Path, **options: Any) -> None:
-        write_atomically(directory / BATCH_RECORD, encode_record(self._description))
-        present = {job.id for job in self._present()}
-        for index, job in enumerate(self.jobs):
-            if job.id in present:
-                job._fetch(directory / member_name(index), **options)
+        records = self._records(self.jobs)
+        deleted = [index for index, record in enumerate(records) if record["state"] == "deleted"]
+        self._require_known(len(records) - len(deleted))
+        write_atomically(directory / BATCH_RECORD, encode_record(self._description | {"deleted": deleted}))
+        for index, record in enumerate(records):
+            if record["state"] != "deleted":
+                prefix, target = f"jobs/{record['id']}/", directory / member_name(index)
+                fetch_result(record, self._client._store, prefix, target, **options)
 
     def fetch(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> BatchResult:
+        self.status()
         directory = as_path("directory", directory)
         prepare_directory(directory, self.id, overwrite=as_flag("overwrite", overwrite))
         self._fetch(directory)
         return open_result(directory)
 
     def cancel(self) -> None:
-        self._ledger.cancel([job.id for job in self.jobs])
+        self._require_known(sum(map(bool, self._ledger.cancel([job.id for job in self.jobs]))))
 
     def retry(self) -> None:
         if not (jobs := self._present("failed", "cancelled")):
@@ -260,10 +302,14 @@ class Batch(_Handle):
         self._retry([job.id for job in jobs])
 
     def delete(self, *, force: bool = False) -> None:
+        if self._ledger.batch(self.id) is None:
+            raise unknown(self.id)
         self._delete([job.id for job in self.jobs], self.id, force)
 
     def __repr__(self) -> str:
-        counts = {} if self._client._closed else self.status().counts
+        counts = {}
+        with suppress(InputError):
+            counts = {} if self._client._closed else self.status().counts
         return (
             f"<Batch {self.id}: {len(self)} jobs"
             + "".join(f", {n} {state}" for state, n in counts.items() if n)

@@ -6,7 +6,7 @@ import re
 import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ FORMAT_VERSION = 1
 ID = re.compile(r"[0-9a-f]{16}")
 BATCH_ID = re.compile(r"batch-[0-9a-f]{16}")
 FINAL_STATES = ("done", "failed", "cancelled")
+_WORKERS, _STARTING = "weylwalk:workers", "weylwalk:starting"
 _SCRIPT = Path(__file__).with_name("ledger.lua").read_text()
 
 Fields = dict[str, str]
@@ -192,18 +193,32 @@ class Ledger(Broker):
         """Forget the jobs, which fences any worker on them. Without `force`, only if none is running."""
         return bool(self._do("delete", json.dumps(jobs), batch, int(force)))
 
+    def expect(self, name: str, seconds: float, *, gpu: bool) -> None:
+        """Note a worker that is starting, and may bring a GPU. It is forgotten once it announces itself."""
+        entry = json.dumps({"gpu": gpu, "expires": self.now() + seconds})
+        self._pipeline(lambda pipe: pipe.hset(_STARTING, name, entry).hdel(_WORKERS, name), atomic=True)
+
     def announce(self, worker: Mapping[str, Any], seconds: float) -> None:
-        entry = json.dumps({**worker, "expires": self.now() + seconds})
-        self._call(lambda: self._redis.hset("weylwalk:workers", worker["name"], entry))
+        name, entry = worker["name"], json.dumps({**worker, "expires": self.now() + seconds})
+        self._pipeline(lambda pipe: pipe.hset(_WORKERS, name, entry).hdel(_STARTING, name), atomic=True)
 
     def withdraw(self, name: str) -> None:
-        self._call(lambda: self._redis.hdel("weylwalk:workers", name))
+        self._pipeline(lambda pipe: pipe.hdel(_WORKERS, name).hdel(_STARTING, name))
+
+    def roll_call(self) -> tuple[list[dict[str, Any]], dict[str, bool]]:
+        """As of one moment: the `workers`, and for each one that is starting, whether it may bring a GPU."""
+        (seconds, micro), *tables = self._pipeline(
+            lambda pipe: pipe.time().hgetall(_WORKERS).hgetall(_STARTING), atomic=True
+        )
+        now = seconds + micro / 1e6
+        live: list[dict[str, dict[str, Any]]] = []
+        for key, table in zip((_WORKERS, _STARTING), tables, strict=True):
+            entries = {name: json.loads(text) for name, text in sorted(table.items())}
+            if gone := [name for name, entry in entries.items() if entry["expires"] < now - 3600]:
+                self._call(partial(self._redis.hdel, key, *gone))
+            live.append({name: entry for name, entry in entries.items() if entry["expires"] > now})
+        return list(live[0].values()), {name: entry["gpu"] for name, entry in live[1].items()}
 
     def workers(self) -> list[dict[str, Any]]:
         """The workers that have been heard from within their lease."""
-        (now, micro), entries = self._pipeline(lambda pipe: pipe.time().hvals("weylwalk:workers"))
-        workers = sorted(map(json.loads, entries), key=lambda worker: worker["name"])
-        for worker in workers:
-            if worker["expires"] < now - 3600:
-                self.withdraw(worker["name"])
-        return [worker for worker in workers if worker["expires"] > now + micro / 1e6]
+        return self.roll_call()[0]

@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -55,6 +56,11 @@ def load_record(path: Path) -> Record:
     except (ValueError, KeyError, TypeError):
         raise StoreError(f"{path} is damaged: it does not match its checksum") from None
     return record
+
+
+def deleted_record(identifier: str) -> Record:
+    """What stands in a batch's result for a job that was deleted."""
+    return {"id": identifier, "kind": "evolution", "state": "deleted", "job": {}, "items": []}
 
 
 class Result:
@@ -140,6 +146,8 @@ class Result:
 
     def verify(self) -> None:
         """Read every stored byte, and raise `StoreError` if one is missing or wrong."""
+        if self.record["state"] == "fetching":
+            raise StoreError(f"the result {self.record['id']} is only partly here: fetch it again")
         for item in self.record["items"]:
             group = self._group(item)
             for key in group.files:
@@ -147,6 +155,8 @@ class Result:
 
     def __repr__(self) -> str:
         record, times = self.record, self.times
+        if record["state"] == "deleted":
+            return f"<Result {record['id']} deleted>"
         what = record["job"]["walk"]["kind"] + " walk" if "walk" in record["job"] else record["kind"]
         held = (
             f", snapshots at {times}" if 0 < len(times) <= 6 else f", {len(times)} snapshots" if times else ""
@@ -209,9 +219,20 @@ def open_job_result(directory: Path) -> Result:
     return Result(load_record(directory / RECORD), LocalStore(directory))
 
 
+def _open_member(batch: Record, directory: Path, index: int) -> Result:
+    if (directory / member_name(index) / RECORD).is_file():
+        return open_job_result(directory / member_name(index))
+    if index in batch.get("deleted", ()):
+        return Result(deleted_record(batch["jobs"][index]), None)
+    raise InputError(
+        f"the batch in {directory} is only partly here, with no {member_name(index)}: fetch it again"
+    )
+
+
 def open_result(directory: str | os.PathLike[str]) -> Any:
     """Open a fetched directory, with no service: a `Result`, or a `BatchResult` for a sweep."""
     path = as_path("directory", directory).resolve()
     if (path / BATCH_RECORD).is_file():
-        return BatchResult(load_record(path / BATCH_RECORD), lambda i: open_job_result(path / member_name(i)))
+        record = load_record(path / BATCH_RECORD)
+        return BatchResult(record, partial(_open_member, record, path))
     return open_job_result(path)
