@@ -1,0 +1,134 @@
+"""What jobs and batches share: waiting, retrying and deleting."""
+
+import json
+import math
+import re
+import time
+from collections.abc import Callable, Sequence
+from operator import methodcaller
+from typing import TYPE_CHECKING, Any
+
+from weylwalk.errors import (
+    InputError,
+    JobError,
+    ServiceError,
+    StoreError,
+    UnreachableError,
+    WaitTimeoutError,
+    log,
+)
+from weylwalk.model.arguments import as_flag, as_real
+from weylwalk.model.fields import brief
+from weylwalk.queue.ledger import FINAL_STATES, Fields
+from weylwalk.queue.status import BatchStatus, Status
+
+if TYPE_CHECKING:
+    from weylwalk.client import Client
+
+WAITING_PATIENCE = 3600
+"""How long a waiting client outlasts a broker that is down, in seconds."""
+QUIET_SECONDS = 10
+_STUCK = re.compile(r"^waiting for (?!a free worker|the idle)")
+"""After `QUIET_SECONDS`, a wait that may not end by itself says what it is for."""
+
+
+def unknown(identifier: str) -> InputError:
+    return InputError(f"unknown job id {identifier[:80]!r}; `weylwalk list` shows the jobs of this service")
+
+
+def _seconds(timeout: object) -> float:
+    return math.inf if isinstance(timeout, float) and timeout == math.inf else as_real("timeout", timeout)
+
+
+class Handle:
+    def __init__(self, client: "Client", identifier: str) -> None:
+        self._client, self._ledger, self.id = client, client._ledger, identifier
+
+    def status(self) -> Any:
+        raise NotImplementedError
+
+    def _poll(self) -> Any:
+        return self.status()
+
+    def _why_waiting(self, job: str, fields: Fields) -> str:
+        workers, starting = self._ledger.roll_call()
+        if fields["device"] == "gpu" and not any(worker["gpu"] for worker in workers):
+            if any(starting.values()):
+                return "waiting for a GPU worker that is starting"
+            if workers:
+                return "waiting for a GPU worker: none is connected"
+        if not workers:
+            return "waiting for a worker" + (" that is starting" if starting else ": none is connected")
+        if fields["reason"].startswith("waiting"):
+            return ""
+        return f"waiting for a free worker, with {self._ledger.position(job) or 0} jobs ahead"
+
+    def wait(self, timeout: float | None = None, *, progress: Callable[[Any], None] | None = None) -> Any:
+        """The status once the work has ended, however it ended. `progress` is called with each status."""
+        timeout = None if timeout is None else _seconds(timeout)
+        if progress is not None and not callable(progress):
+            raise InputError(f"progress must be a function of a status, found {brief(progress)}")
+        started, before, said = time.monotonic(), self._ledger.patience, set()
+        self._ledger.patience = (
+            before
+            if self._client._service
+            else min(WAITING_PATIENCE, math.inf if timeout is None else timeout)
+        )
+        try:
+            look = self.status
+            while True:
+                asked = time.monotonic()
+                status, look = look(), self._poll
+                if progress:
+                    progress(status)
+                if status.state in FINAL_STATES:
+                    return status
+                self._client._check_service()
+                now = time.monotonic()
+                if timeout is not None and now - started > timeout:
+                    raise WaitTimeoutError(f"{self.id} is still {status.state} after {timeout:g} s")
+                if (
+                    now - started > QUIET_SECONDS
+                    and _STUCK.search(status.reason)
+                    and status.reason not in said
+                ):
+                    said.add(status.reason)
+                    log.warning("%s is %s", self.id, status.reason)
+                time.sleep(max(min(0.25, 0.005 + (now - started) / 50), min(2, 10 * (now - asked))))
+        finally:
+            self._ledger.patience = before
+
+    def _retry(self, jobs: Sequence[str]) -> None:
+        self._ledger.retry(jobs)
+        devices = zip(jobs, self._ledger.field(jobs, "device"), strict=True)
+        self._client._messenger.wake((job, device) for job, device in devices if device)
+
+    def _delete(self, jobs: Sequence[str], batch: str, force: bool) -> None:
+        # If the data cannot be reached or removed, the jobs stay listed.
+        self._client._store.exists(f"jobs/{jobs[0]}/result.json")
+        self._client._change_store(lambda store: store.require_removable(f"jobs/{jobs[0]}"))
+        uploads = {
+            upload for text in self._ledger.field(jobs, "uploads") for upload in json.loads(text or "[]")
+        }
+        if not self._ledger.delete(jobs, batch=batch, force=as_flag("force", force)):
+            raise InputError(f"{self.id} is running: cancel it first, or delete it by force")
+        unused = [f"uploads/{upload}" for upload in uploads if not self._ledger.upload_in_use(upload)]
+        problems = []
+        for prefix in (*unused, *(f"jobs/{job}" for job in jobs)):
+            try:
+                self._client._change_store(methodcaller("remove", prefix))
+            except (StoreError, ServiceError) as error:
+                problems.append(error)
+                if isinstance(error, ServiceError | UnreachableError):
+                    break
+        if problems:
+            raise StoreError(f"{self.id} is forgotten, but some of its data is still there: {problems[0]}")
+
+
+def require_done(status: Status | BatchStatus) -> None:
+    if isinstance(status, Status) and status.refused:
+        raise InputError(status.reason)
+    if status.state == "cancelled":
+        raise JobError(f"{status.id} was cancelled")
+    if status.state != "done":
+        raise JobError(f"{status.id} {status.state}: {status.reason}")

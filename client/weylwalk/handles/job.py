@@ -1,0 +1,75 @@
+"""A submitted job."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from weylwalk.errors import (
+    InputError,
+)
+from weylwalk.handles.base import Handle, require_done, unknown
+from weylwalk.model.arguments import as_flag, as_path
+from weylwalk.queue.status import Status, result_record
+from weylwalk.store.fetch import fetch_result, prepare_directory
+from weylwalk.store.result import (
+    Result,
+    open_result,
+)
+
+if TYPE_CHECKING:
+    pass
+
+
+class Job(Handle):
+    def status(self) -> Status:
+        if not (fields := self._ledger.job(self.id)):
+            raise unknown(self.id)
+        if fields["state"] == "queued":
+            fields["reason"] = "; ".join(filter(None, (self._why_waiting(self.id, fields), fields["reason"])))
+        return Status.of(self.id, fields)
+
+    def _record(self) -> dict[str, Any]:
+        fields, items = self._ledger.with_items(self.id)
+        if not fields:
+            raise unknown(self.id)
+        return result_record(self.id, fields, items)
+
+    def result(self, timeout: float | None = None, *, partial: bool = False) -> Result:
+        """Wait for the job, and open its result in the store. With `partial`, open what is there now."""
+        if not as_flag("partial", partial):
+            require_done(self.wait(timeout))
+        return Result(self._record(), self._client._store, f"jobs/{self.id}/")
+
+    def _fetch(self, directory: Path, **options: Any) -> None:
+        fetch_result(self._record(), self._client._store, f"jobs/{self.id}/", directory, **options)
+
+    def fetch(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> Result:
+        """Copy what the job has stored so far. Fetching again adds what is new, and repairs damage."""
+        self.status()
+        directory = as_path("directory", directory)
+        prepare_directory(directory, self.id, overwrite=as_flag("overwrite", overwrite))
+        self._fetch(directory)
+        return open_result(directory)
+
+    def cancel(self) -> None:
+        """Ask the job to stop. It keeps its snapshots, and `retry` resumes it."""
+        if not self._ledger.cancel([self.id])[0]:
+            raise unknown(self.id)
+
+    def retry(self) -> None:
+        """Queue a failed or cancelled job again, from its last checkpoint."""
+        status = self.status()
+        if status.state not in ("failed", "cancelled"):
+            raise InputError(f"{self.id} is {status.state}; only a failed or cancelled job can be retried")
+        self._retry([self.id])
+
+    def delete(self, *, force: bool = False) -> None:
+        """Forget the job and remove its data. Unless `force` is given, it must not be running."""
+        self.status()
+        self._delete([self.id], "", force)
+
+    def __repr__(self) -> str:
+        if self._client._closed or not (fields := self._ledger.job(self.id)):
+            return f"<Job {self.id}>"
+        status = Status.of(self.id, fields)
+        return f"<Job {self.id} {status.state}: {status.kind}, t={status.t_done}/{status.t}>"
