@@ -1,10 +1,13 @@
+from dataclasses import replace
+
 import pytest
 
 import weylwalk as ww
+from weylwalk.model.layout import Layout, require_disk
 from weylwalk.prepare import prepare
 from weylwalk_worker import machine
 from weylwalk_worker.machine import Resources
-from weylwalk_worker.methods.planner import make_plan, require_disk
+from weylwalk_worker.methods.planner import make_plan
 from weylwalk_worker.service.placement import Elsewhere, place
 
 LAPTOP, WITH_GPU = Resources(2, 8 * 10**9, no_gpu="no driver"), Resources(2, 10**11, "A100", 4 * 10**9)
@@ -36,7 +39,7 @@ def test_what_cannot_fit_is_refused_with_advice():
     with pytest.raises(ww.InputError, match=r"try a smaller lattice.period$"):
         make_plan(spec(t=9, lattice={"period": [10**4] * 3}, precision="single"), LAPTOP)
     with pytest.raises(ww.InputError, match=r"needs 68.7 MB of disk, and 1 MB is free"):
-        require_disk(make_plan(spec(t=128), LAPTOP), 10**6)
+        require_disk(make_plan(spec(t=128), LAPTOP).disk, 10**6, evolution=True)
 
 
 def test_devices():
@@ -47,6 +50,36 @@ def test_devices():
         make_plan(spec(t=10, device="gpu"), LAPTOP)
     with pytest.raises(ww.InputError, match="4 GB is available"):
         make_plan(spec(t=600, method="step", device="gpu"), WITH_GPU)
+
+
+@pytest.mark.parametrize("keys", [{}, {"region": {"z": [0, 2]}}, {"walk": {"kind": "coined"}}])
+def test_the_size_of_many_snapshots(keys):
+    job = spec(t=1000, snapshot_every=1, **keys)
+    exact = sum(Layout(job).state_bytes(t, stored=True) for t in job.snapshot_times)
+    assert Layout(job).stored_bytes() == pytest.approx(exact, rel=0.01)
+
+
+def test_observations_take_time():
+    coined = {"t": 3000, "walk": {"kind": "coined"}}
+    assert make_plan(spec(**coined), LAPTOP).seconds < 0.1
+    assert 2 < make_plan(spec(observe_every=1, **coined), LAPTOP).seconds < 12
+
+
+def test_launches_keep_a_small_long_job_off_the_gpu():
+    ring = {"t": 10**6, "walk": {"kind": "coined"}, "lattice": {"period": [1024]}, "method": "step"}
+    plan = make_plan(spec(**ring), WITH_GPU)
+    assert plan.device == "cpu" and "A100 would take 37" in plan.reason
+    assert make_plan(spec(device="gpu", **ring), WITH_GPU).seconds > 37
+
+
+def test_the_host_holds_what_a_gpu_resumes_from_and_its_field():
+    keys, small_host = {"t": 300, "method": "step", "device": "gpu"}, replace(WITH_GPU, memory=10**9)
+    plain = make_plan(spec(**keys), WITH_GPU)
+    assert plain.host_memory > 32 * 301**3
+    noisy = make_plan(spec(potential={"kind": "disorder", "strength": 1}, **keys), WITH_GPU)
+    assert noisy.host_memory > plain.host_memory + 32 * 301**3
+    with pytest.raises(ww.InputError, match=r"1.07 GB of host memory beside the GPU's, and 1 GB"):
+        make_plan(spec(**keys), small_host)
 
 
 def test_auto_prefers_an_idle_gpu_worker_and_gpu_jobs_wait_for_one():

@@ -1,5 +1,6 @@
 """Which sites an evolution can occupy at each time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -110,6 +111,22 @@ class Layout:
         sites = sum(grid.crop(window).size for family in self.families for grid in self.grids(family, t))
         return sites * self.spec.walk.components * self.spec.dtype.itemsize
 
+    def stored_bytes(self) -> float:
+        """The size of all the snapshots."""
+        samples = sampled(self.spec.snapshot_times, 32)
+        return sum(weight * self.state_bytes(t, stored=True) for t, weight in samples)
+
+
+def sampled(times: Sequence[int], groups: int) -> list[tuple[int, float]]:
+    """Some of the times, each with the number that it stands for.
+
+    They are the middle two of each of `groups` equal runs, since sizes differ between odd and even times.
+    """
+    if len(times) <= 2 * groups:
+        return [(t, 1) for t in times]
+    middles = [len(times) * (2 * group + 1) // (2 * groups) for group in range(groups)]
+    return [(times[i], len(times) / (2 * groups)) for middle in middles for i in (middle - 1, middle)]
+
 
 def _ways_to_shrink(spec: Evolution) -> list[str]:
     """Only what the job does not have already, and could use."""
@@ -123,9 +140,17 @@ def _ways_to_shrink(spec: Evolution) -> list[str]:
     return [way for way, helps in ways.items() if helps]
 
 
-def too_large(spec: Spec, needed: float, available: float) -> InputError:
+def too_large(spec: Spec, needed: float, available: float, what: str = "memory") -> InputError:
     ways = _ways_to_shrink(spec) if isinstance(spec, Evolution) else ["a smaller window", "fewer sites"]
     return InputError(
-        f"t = {spec.t} needs about {size_text(needed)} of memory, and {size_text(available)} is available; "
+        f"t = {spec.t} needs about {size_text(needed)} of {what}, and {size_text(available)} is available; "
         f"try {', or '.join(ways)}"
     )
+
+
+def require_disk(needed: float, free: float | None, *, evolution: bool, what: str = "the job") -> None:
+    if free is not None and needed > free:
+        raise InputError(
+            f"{what} needs {size_text(needed)} of disk, and {size_text(free)} is free; "
+            f"try {'fewer snapshots, or a [region]' if evolution else 'a smaller window'}"
+        )

@@ -5,7 +5,7 @@ import math
 from weylwalk.model.coefficients import table_seconds
 from weylwalk.model.initial import Point, Upload
 from weylwalk.model.job import Evolution
-from weylwalk.model.layout import Family, Layout
+from weylwalk.model.layout import Family, Layout, sampled
 from weylwalk.model.terms import Disorder
 from weylwalk_worker.exact.table import plane_bytes, plane_width
 from weylwalk_worker.methods.base import is_product
@@ -22,6 +22,11 @@ WALK_COMPONENT = 55e-9
 POINT_MODE = 20e-9
 POINT_SITE = 30e-9
 TOUCH_BYTE = 0.35e-9
+OBSERVED_BYTE = 0.15e-9
+
+# Seconds of Python, which neither more threads nor a GPU shorten.
+OBSERVATION = 1.6e-3
+LAUNCH = 37e-6
 
 Cost = tuple[float, float]
 """Seconds and bytes."""
@@ -31,12 +36,6 @@ def implementation(spec: Evolution, method: str) -> str:
     """The module that carries out `method` for this job."""
     point = isinstance(spec.initial, Point) and spec.weyl_sign and not spec.period
     return "point" if method == "spectral" and point else method
-
-
-def _sampled(times: list[int]) -> list[tuple[int, float]]:
-    """A few of the times, each with the number that it stands for."""
-    chosen = times[:: -max(1, len(times) // 8)]
-    return [(t, len(times) / len(chosen)) for t in chosen]
 
 
 def plane_memory(t: int, sites: int, threads: int) -> float:
@@ -51,9 +50,9 @@ class Costs:
         self.cell = spec.walk.components * spec.dtype.itemsize
         self.state = self.layout.state_bytes(spec.t)
         self.observed = bool(spec.observation_times)
-        self.events = _sampled(sorted({*spec.observation_times, *spec.snapshot_times}))
+        self.events = sampled(sorted({*spec.observation_times, *spec.snapshot_times}), 6)
         self.count = sum(n for _, n in self.events)
-        self.disk = sum(n * self.layout.state_bytes(t, stored=True) for t, n in _sampled(spec.snapshot_times))
+        self.disk = self.layout.stored_bytes()
         self.window = self.layout.state_bytes(spec.t, stored=not self.observed)
 
     def _sites(self, t: int) -> float:
@@ -62,16 +61,45 @@ class Costs:
     def _cores(self, sites: float) -> float:
         return max(1.0, min(self.threads, sites / 2**15) * 0.9)
 
-    def step(self) -> Cost:
-        spec, layout, memory = self.spec, self.layout, 0.0
-        updates = spec.t / 8 * sum(self._sites(spec.t * (2 * i + 1) // 16) for i in range(8))
-        field = any(isinstance(term, Disorder | Upload) for term in spec.potential)
-        site = (1.13 if spec.weyl_sign and not self.gpu else 2) * self.cell
-        site += field * (2 * spec.dtype.itemsize + 24)
+    def observing(self) -> float:
+        """One pass over the state for each observation, whatever the method."""
+        samples = sampled(self.spec.observation_times, 6)
+        return sum(
+            n * OBSERVED_BYTE * self.layout.state_bytes(t) / self._cores(self._sites(t)) for t, n in samples
+        )
+
+    def python(self, method: str) -> float:
+        spec = self.spec
+        seconds = OBSERVATION * len(spec.observation_times)
+        if self.gpu:
+            # An absorber adds a sum and a copy to each step; a transform takes some dozens of launches.
+            launches = spec.t * (3 if spec.absorber else 1) if method == "step" else 40 * self.count
+            seconds += LAUNCH * launches * len(self.layout.families)
+        return seconds
+
+    def _frame_cells(self) -> float:
+        """The cells of the frames that stepping allocates, with the padding of their rows."""
+        layout, cells = self.layout, 0.0
         for family in layout.families:
-            bounds = zip(layout.bounds(family, spec.t), layout.spacing, strict=True)
+            bounds = zip(layout.bounds(family, self.spec.t), layout.spacing, strict=True)
             *outer, row = ((hi - lo) // spacing + 1 for (lo, hi), spacing in bounds)
-            memory += len(family.parities) * math.prod(outer) * (row + 16) * site
+            cells += len(family.parities) * math.prod(outer) * (row + 16)
+        return cells
+
+    def _field(self) -> float:
+        """Disorder or an uploaded potential: a factor for each cell, and the arrays that it is made from."""
+        present = any(isinstance(term, Disorder | Upload) for term in self.spec.potential)
+        return present * (2 * self.spec.dtype.itemsize + 24) * self._frame_cells()
+
+    def host(self, method: str) -> float:
+        """What the host holds for a GPU: the state that it starts or resumes from, and the field."""
+        return self.state + self._field() if method == "step" else self.layout.state_bytes(0)
+
+    def step(self) -> Cost:
+        spec = self.spec
+        updates = spec.t / 8 * sum(self._sites(spec.t * (2 * i + 1) // 16) for i in range(8))
+        buffers = 1.13 if spec.weyl_sign and not self.gpu else 2
+        memory = buffers * self.cell * self._frame_cells() + self._field()
         if spec.weyl_sign:
             each, cores = WEYL_STEP * self.cell / 32, self._cores(4 * self._sites(spec.t))
             seconds = updates * each / cores + (1e-6 if spec.period else 4e-5) * spec.t + 1e-3

@@ -1,13 +1,14 @@
 """Choosing a method and a device from predicted time and available memory. Nothing heavy is loaded."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from weylwalk.errors import InputError
 from weylwalk.model.coefficients import site_seconds, table_seconds
 from weylwalk.model.exact import AmplitudeJob, Spec, TableJob, folded_counts
 from weylwalk.model.job import Evolution
-from weylwalk.model.layout import Layout, too_large
-from weylwalk.units import size_text, time_text
+from weylwalk.model.layout import too_large
+from weylwalk.units import time_text
 from weylwalk_worker.machine import Resources
 from weylwalk_worker.methods.costs import Costs, plane_memory
 
@@ -26,72 +27,80 @@ class Plan:
     disk: float
     device: str = "cpu"
     reason: str = ""
+    host_memory: float = 0
+    """What a GPU's plan needs on the host, beside `memory` on the device."""
+
+    def fits(self, resources: Resources) -> bool:
+        if self.device == "gpu":
+            return self.memory <= resources.gpu_memory and self.host_memory <= resources.memory
+        return self.memory <= resources.memory
+
+
+def _exact_plan(spec: AmplitudeJob | TableJob, threads: int, speed: float) -> Plan:
+    if isinstance(spec, AmplitudeJob):
+        size = len(spec.sites) * (spec.t + 100)
+        seconds = site_seconds(spec.t) * len(spec.sites)
+        return Plan("closed form", seconds / threads / speed, 8 * size + spec.t**2 / 8, size)
+    k1, k2, k3 = map(len, folded_counts(spec.t, spec.grid))
+    disk = 64 * spec.grid.size + k1 * k2 * k3 * (32 + spec.exact * 1.5 * spec.t)
+    seconds = table_seconds(spec.t) * k1 / (spec.t // 2 + 1)
+    return Plan("closed form", seconds / threads / speed, plane_memory(spec.t, k2 * k3, threads), disk)
+
+
+def _evolution_plans(spec: Evolution, costs: Costs, speed: float) -> Iterator[Plan]:
+    observing = costs.observing()
+    for method in ("step", "spectral", "pathsum"):
+        if spec.method in ("auto", method) and not spec.obstacle(method):
+            computing, memory = getattr(costs, method)()
+            seconds = (computing + observing) / speed + costs.python(method)
+            # A new checkpoint is written before the old one goes.
+            checkpoints = 2 * costs.state * (method == "step" and seconds > spec.checkpoint_seconds)
+            host = costs.host(method) + WORKING_BYTES if costs.gpu else 0
+            yield Plan(method, seconds, memory, costs.disk + checkpoints, host_memory=host)
 
 
 def candidates(spec: Spec, threads: int, device: str) -> list[Plan]:
     """Every method that the job allows on this device, the fastest first."""
-    if isinstance(spec, AmplitudeJob):
-        size = len(spec.sites) * (spec.t + 100)
-        plans = [
-            Plan(
-                "closed form",
-                site_seconds(spec.t) * len(spec.sites) / threads,
-                8 * size + spec.t**2 / 8,
-                size,
-            )
-        ]
-    elif isinstance(spec, TableJob):
-        k1, k2, k3 = map(len, folded_counts(spec.t, spec.grid))
-        disk = 64 * spec.grid.size + k1 * k2 * k3 * (32 + spec.exact * 1.5 * spec.t)
-        seconds = table_seconds(spec.t) * k1 / (spec.t // 2 + 1) / threads
-        plans = [Plan("closed form", seconds, plane_memory(spec.t, k2 * k3, threads), disk)]
-    else:
-        costs, plans = Costs(spec, threads, device), []
-        for method in ("step", "spectral", "pathsum"):
-            if spec.method in ("auto", method) and not spec.obstacle(method):
-                seconds, memory = getattr(costs, method)()
-                # A new checkpoint is written before the old one goes.
-                checkpoints = 2 * costs.state * (method == "step" and seconds > spec.checkpoint_seconds)
-                plans.append(Plan(method, seconds, memory, costs.disk + checkpoints))
     speed = GPU_CORES / threads if device == "gpu" else 1
-    plans = [
-        replace(p, device=device, seconds=p.seconds / speed, memory=p.memory + WORKING_BYTES) for p in plans
-    ]
+    if isinstance(spec, Evolution):
+        plans = list(_evolution_plans(spec, Costs(spec, threads, device), speed))
+    else:
+        plans = [_exact_plan(spec, threads, speed)]
+    plans = [replace(plan, device=device, memory=plan.memory + WORKING_BYTES) for plan in plans]
     return sorted(plans, key=lambda plan: plan.seconds)
+
+
+def _best(plans: list[Plan], resources: Resources) -> Plan | None:
+    return next((plan for plan in plans if plan.fits(resources)), None)
+
+
+def _explained(plans: list[Plan], resources: Resources, spec: Spec, why: str) -> Plan:
+    if not (best := _best(plans, resources)):
+        least = min(plans, key=lambda plan: plan.memory)
+        if least.device == "cpu":
+            raise too_large(spec, least.memory, resources.memory)
+        if least.memory > resources.gpu_memory:
+            raise too_large(spec, least.memory, resources.gpu_memory, "GPU memory")
+        raise too_large(spec, least.host_memory, resources.memory, "host memory beside the GPU's")
+    rivals = [f"{p.method} {time_text(p.seconds) if p.fits(resources) else 'does not fit'}" for p in plans]
+    return replace(best, reason=why + (f"; predicted: {', '.join(rivals)}" if len(plans) > 1 else ""))
 
 
 def make_plan(spec: Spec, resources: Resources) -> Plan:
     """The fastest plan that fits, or an `InputError` that says what the job would need."""
     if spec.device == "gpu" and not resources.gpu:
         raise InputError(f'device = "gpu", but there is no usable GPU: {resources.no_gpu}')
-    devices = (
-        ["gpu", "cpu"] if spec.device == "auto" and resources.gpu else [spec.device.replace("auto", "cpu")]
-    )
-    why = f"no GPU: {resources.no_gpu}" if spec.device == "auto" else "the device was asked for"
-    for device in devices:
-        room = resources.gpu_memory if device == "gpu" else resources.memory
-        plans = candidates(spec, resources.threads, device)
-        fitting = [plan for plan in plans if plan.memory <= room]
-        if device == "gpu":
-            if isinstance(spec, Evolution) and Layout(spec).state_bytes(0) > resources.memory:
-                fitting, room = [], resources.memory
-            why = f"{resources.gpu} is usable" if fitting else f"the job does not fit {resources.gpu}"
-        if fitting:
-            best = fitting[0]
-            rivals = [
-                f"{p.method} {time_text(p.seconds) if p.memory <= room else 'does not fit'}" for p in plans
-            ]
-            return replace(best, reason=why + (f"; predicted: {', '.join(rivals)}" if len(plans) > 1 else ""))
-    raise too_large(spec, min(plan.memory for plan in plans), room)
-
-
-def require_disk(plan: Plan, free: int | None) -> None:
-    if free is not None and plan.disk > free:
-        raise InputError(
-            f"the job needs {size_text(plan.disk)} of disk, and {size_text(free)} is free; "
-            + (
-                "try a smaller window"
-                if plan.method == "closed form"
-                else "try fewer snapshots, or a [region]"
-            )
-        )
+    if spec.device != "auto":
+        plans = candidates(spec, resources.threads, spec.device)
+        return _explained(plans, resources, spec, "the device was asked for")
+    on_cpu = candidates(spec, resources.threads, "cpu")
+    if not resources.gpu:
+        return _explained(on_cpu, resources, spec, f"no GPU: {resources.no_gpu}")
+    on_gpu = candidates(spec, resources.threads, "gpu")
+    cpu, gpu = _best(on_cpu, resources), _best(on_gpu, resources)
+    if not gpu:
+        return _explained(on_cpu, resources, spec, f"the job does not fit {resources.gpu}")
+    # Predictions are rough, so the CPU has to be clearly ahead.
+    if cpu and 1.5 * cpu.seconds + 0.2 < gpu.seconds:
+        return _explained(on_cpu, resources, spec, f"{resources.gpu} would take {time_text(gpu.seconds)}")
+    return _explained(on_gpu, resources, spec, f"{resources.gpu} is usable")

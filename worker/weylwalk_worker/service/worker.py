@@ -16,6 +16,7 @@ from weylwalk import __version__
 from weylwalk.errors import InputError, WeylwalkError, log
 from weylwalk.model.exact import AmplitudeJob, Spec, TableJob, parse_spec
 from weylwalk.model.job import Evolution
+from weylwalk.model.layout import require_disk
 from weylwalk.queue.ledger import ID, Ledger
 from weylwalk.queue.messages import Messenger
 from weylwalk.queue.status import result_record
@@ -25,7 +26,7 @@ from weylwalk.store.table import write_amplitudes
 from weylwalk_worker.backends import load_backend
 from weylwalk_worker.exact.site import site_limbs
 from weylwalk_worker.machine import Resources, local_resources, total_memory
-from weylwalk_worker.methods.planner import Plan, require_disk
+from weylwalk_worker.methods.planner import Plan
 from weylwalk_worker.service.attempt import Attempt
 from weylwalk_worker.service.config import WorkerConfig
 from weylwalk_worker.service.evolutions import EvolutionRun
@@ -156,7 +157,7 @@ class Worker:
             try:
                 spec, plan = self._place(fields)
                 if isinstance(plan, Plan) and fields["epoch"] == "0":
-                    require_disk(plan, self._store.free_bytes())
+                    require_disk(plan.disk, self._store.free_bytes(), evolution=isinstance(spec, Evolution))
             except InputError as error:
                 self._ledger.refuse(job, str(error))
                 return
