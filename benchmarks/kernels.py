@@ -12,7 +12,7 @@ import weylwalk as ww
 from common import THREADS, Row, at_least, at_most, best, copier, once, packet, roll_step, stepping
 from weylwalk.model.walks import Dirac, Weyl
 from weylwalk_worker import evolve
-from weylwalk_worker.machine import find_gpus
+from weylwalk_worker.gpus import find_gpus
 
 
 def weyl_step() -> Iterator[Row]:

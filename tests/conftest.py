@@ -22,7 +22,7 @@ def _backend(name):
     from cuda_host import HostRuntime
     from weylwalk_worker.backends import load_backend
     from weylwalk_worker.backends.cuda.backend import CudaBackend
-    from weylwalk_worker.machine import find_gpus
+    from weylwalk_worker.gpus import find_gpus
 
     if name == "gpu" and not find_gpus().names:
         pytest.skip(f"no GPU: {find_gpus().problem}")

@@ -54,6 +54,10 @@ class JobError(WeylwalkError):
     """A job failed or was cancelled."""
 
 
+class OutOfMemoryError(JobError, MemoryError):
+    """A job in this process needed more memory than it was predicted to, or than was left."""
+
+
 class WeylwalkWarning(UserWarning):
     """The request is valid, but may not be what was meant."""
 

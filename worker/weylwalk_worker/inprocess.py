@@ -2,25 +2,31 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 from weylwalk import __version__
-from weylwalk.errors import InputError
+from weylwalk.errors import InputError, JobError, OutOfMemoryError, warn
 from weylwalk.model.coefficients import Amplitude, from_limbs
-from weylwalk.model.exact import amplitude_job
+from weylwalk.model.exact import Spec, amplitude_job
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
 from weylwalk.model.state import State
 from weylwalk.prepare import prepare
 from weylwalk.store.result import Result
 from weylwalk.store.series import Series, stack
-from weylwalk_worker.backends import Backend, load_backend
+from weylwalk_worker.backends import Backend, gpu_runtime, load_backend
 from weylwalk_worker.exact.site import site_limbs
-from weylwalk_worker.machine import local_resources
+from weylwalk_worker.gpus import error_text, raised_by_gpu
+from weylwalk_worker.machine import CPU_ONLY, Resources, local_resources
 from weylwalk_worker.methods.base import Setting
+from weylwalk_worker.methods.compilation import note_compiled
 from weylwalk_worker.methods.controller import Controller
 from weylwalk_worker.methods.planner import Plan, make_plan
+
+T = TypeVar("T")
 
 
 class _Kept(Result):
@@ -72,27 +78,67 @@ def run_in_memory(spec: Evolution, inputs: Mapping[str, State], plan: Plan, back
     return result
 
 
+def _run_once(spec: Spec, plan: Plan, run: Callable[[Plan], T]) -> T:
+    try:
+        result = run(plan)
+    except MemoryError as error:
+        if raised_by_gpu(error):
+            raise
+        raise OutOfMemoryError(f"this process ran out of memory: {error}") from None
+    note_compiled(spec, plan)
+    return result
+
+
+def _carry_out(spec: Spec, choose: Callable[[Resources], Plan], run: Callable[[Plan], T]) -> T:
+    """An `auto` job that the GPU fails starts again on the CPU."""
+    try:
+        plan = choose(local_resources(without_gpu=CPU_ONLY if spec.device == "cpu" else ""))
+        result = _run_once(spec, plan, run)
+        if plan.device == "gpu":
+            gpu_runtime().release()
+        return result
+    except Exception as error:
+        if not raised_by_gpu(error):
+            raise
+        failure = f"the GPU failed: {error_text(error)}"
+        kind = OutOfMemoryError if isinstance(error, MemoryError) else JobError
+    with suppress(Exception):  # It fails again if the GPU is dead.
+        gpu_runtime().release()
+    if spec.device == "gpu":
+        raise kind(failure)
+    warn(f"{failure}; the job runs on the CPU")
+    return _run_once(spec, choose(local_resources(without_gpu=failure)), run)
+
+
+def _plan_beside_snapshots(spec: Evolution, resources: Resources) -> Plan:
+    kept = int(Layout(spec).stored_bytes())
+    if kept <= resources.memory:
+        with suppress(InputError):
+            return make_plan(spec, replace(resources, memory=resources.memory - kept))
+    make_plan(spec, resources)
+    raise InputError(
+        "the snapshots do not fit in memory beside the evolution: "
+        "submit the job to a Client, which stores them"
+    )
+
+
 def evolve(initial: Any = None, /, **keys: Any) -> Result:
     """Run the job that `Client.submit` would, with the same arguments. The snapshots stay in memory."""
     spec, inputs = prepare(initial, keys)
-    resources, layout = local_resources(use_gpu=spec.device != "cpu"), Layout(spec)
-    kept = sum(layout.state_bytes(t, stored=True) for t in spec.snapshot_times)
-    try:
-        plan = make_plan(spec, replace(resources, memory=max(0, resources.memory - kept)))
-    except InputError:
-        make_plan(spec, resources)
-        raise InputError(
-            "the snapshots do not fit in memory beside the evolution: "
-            "submit the job to a Client, which stores them"
-        ) from None
-    return run_in_memory(spec, inputs, plan, load_backend(plan.device))
+    return _carry_out(
+        spec,
+        partial(_plan_beside_snapshots, spec),
+        lambda plan: run_in_memory(spec, inputs, plan, load_backend(plan.device)),
+    )
 
 
 def amplitude(t: int, at: Sequence[Any], *, chirality: str = "+", device: str = "auto") -> Any:
     """The exact propagator to one site, as an `Amplitude`; or to each of a list of sites, as a list."""
     spec, single = amplitude_job(t, at, chirality=chirality, device=device)
-    plan = make_plan(spec, local_resources(use_gpu=spec.device != "cpu"))
-    values = from_limbs(site_limbs(load_backend(plan.device), spec.t, spec.sites), spec.t).tolist()
+    limbs = _carry_out(
+        spec, partial(make_plan, spec), lambda plan: site_limbs(load_backend(plan.device), spec.t, spec.sites)
+    )
+    values = from_limbs(limbs, spec.t).tolist()
     found = [
         Amplitude(spec.t, site, spec.chirality, tuple(r)) for site, r in zip(spec.sites, values, strict=True)
     ]

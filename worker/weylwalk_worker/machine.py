@@ -2,19 +2,23 @@
 
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
-from importlib.util import find_spec
 from pathlib import Path
 
 import psutil
 
 from weylwalk.errors import InputError
+from weylwalk_worker.backends import gpu_runtime
+from weylwalk_worker.gpus import Gpus, find_gpus
 
 CGROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
+BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
+_UNUSED_ADDRESSES = 3e8
+"""Libraries and threads that a job has yet to load map this much more than they touch."""
 
 
 def _cgroups(controller: str) -> Iterator[Path]:
@@ -45,8 +49,39 @@ def allowed_threads() -> int:
     return int(min(count, _setting("WEYLWALK_THREADS")))
 
 
+def _memory_limit() -> tuple[float, Path | None]:
+    """The tightest limit of this process's cgroups, and the one that sets it."""
+    limits: list[tuple[float, Path | None]] = [(psutil.virtual_memory().total, None)]
+    for group in _cgroups("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                limits.append((int((group / name).read_text()), group))
+    # Of equal limits the outermost is taken, since it is the one that most processes share.
+    return min([limits[0], *reversed(limits[1:])], key=lambda limit: limit[0])
+
+
 def total_memory() -> int:
-    return int(psutil.virtual_memory().total)
+    return int(_memory_limit()[0])
+
+
+def memory_pool() -> str:
+    """A name that all processes under one memory limit share, even across containers; "" with no limit."""
+    with suppress(OSError):
+        if group := _memory_limit()[1]:
+            return f"{BOOT_ID.read_text().strip()}-{group.stat().st_ino}"
+    return ""
+
+
+def _address_space() -> float:
+    """What `ulimit -v` and `ulimit -d` leave."""
+    room = math.inf
+    if sys.platform == "linux":
+        process = psutil.Process()
+        used = process.memory_info()
+        for kind, size in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                room = min(room, max(0, limit - size - _UNUSED_ADDRESSES))
+    return room
 
 
 def available_memory() -> int:
@@ -64,40 +99,10 @@ def available_memory() -> int:
                 free = min(
                     free, room + sum(int(counters.get(f"{prefix}{k}active_file", 0)) for k in ("", "in"))
                 )
-    return int(min(free, _setting("WEYLWALK_MEMORY")))
+    return int(min(free, _address_space(), _setting("WEYLWALK_MEMORY")))
 
 
-@dataclass(frozen=True)
-class Gpus:
-    names: tuple[str, ...] = ()
-    problem: str = ""
-    cupy: str = ""
-    driver: str = ""
-
-
-@cache
-def find_gpus() -> Gpus:
-    if find_spec("cupy") is None:
-        return Gpus(problem="CuPy is not installed (the `cuda12` and `cuda13` extras bring it)")
-    import ctypes
-
-    try:
-        # Asked first, since importing CuPy only to learn this takes longer than a small job.
-        ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
-    except OSError:
-        return Gpus(problem="CuPy is installed, but no NVIDIA driver was found")
-    try:
-        import cupy
-
-        runtime = cupy.cuda.runtime
-        names = tuple(
-            runtime.getDeviceProperties(i)["name"].decode() for i in range(runtime.getDeviceCount())
-        )
-        driver = "{}.{}".format(*divmod(runtime.driverGetVersion() // 10, 100))
-        cupy.cuda.nvrtc.getVersion()
-    except Exception as error:  # CuPy fails in many ways, and each means that there is no usable GPU.
-        return Gpus(problem=f"CuPy cannot use a GPU: {' '.join(str(error).split())[:300]}")
-    return Gpus(names, "" if names else "no CUDA device is visible", cupy.__version__, driver)
+CPU_ONLY = "only the CPU was asked for"
 
 
 @dataclass(frozen=True)
@@ -111,11 +116,9 @@ class Resources:
     no_gpu: str = ""
 
 
-def local_resources(*, use_gpu: bool = True) -> Resources:
-    gpus = find_gpus() if use_gpu else Gpus(problem="only the CPU was asked for")
+def local_resources(*, without_gpu: str = "") -> Resources:
+    """`without_gpu` is a reason not to look for one. A GPU that has died since it was found raises."""
+    gpus = Gpus(problem=without_gpu) if without_gpu else find_gpus()
     if not gpus.names:
         return Resources(allowed_threads(), available_memory(), no_gpu=gpus.problem)
-    import cupy
-
-    free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
-    return Resources(allowed_threads(), available_memory(), gpus.names[0], free)
+    return Resources(allowed_threads(), available_memory(), gpus.names[0], gpu_runtime().free_memory())

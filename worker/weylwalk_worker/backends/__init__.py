@@ -6,11 +6,14 @@ Arrays on a device always have three space axes; walks in fewer dimensions get l
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from weylwalk.model.walks import Stencil
+
+if TYPE_CHECKING:
+    from weylwalk_worker.backends.cuda.runtime import CupyRuntime
 
 Array = Any
 """A NumPy or CuPy array."""
@@ -130,12 +133,18 @@ class Backend(Protocol):
 
 
 @cache
+def gpu_runtime() -> "CupyRuntime":
+    from weylwalk_worker.backends.cuda.runtime import CupyRuntime
+
+    return CupyRuntime()
+
+
+@cache
 def load_backend(device: str) -> Backend:
     if device == "gpu":
         from weylwalk_worker.backends.cuda.backend import CudaBackend
-        from weylwalk_worker.backends.cuda.runtime import CupyRuntime
 
-        return CudaBackend(CupyRuntime())
+        return CudaBackend(gpu_runtime())
     from weylwalk_worker.backends.cpu.backend import CpuBackend
 
     return CpuBackend()

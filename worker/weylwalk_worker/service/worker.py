@@ -62,7 +62,7 @@ class Worker:
         self._scanned = 0
 
     def _measure(self) -> Resources:
-        found = local_resources(use_gpu=self._config.use_gpu)
+        found = local_resources(without_gpu="" if self._config.use_gpu else "only the CPU was asked for")
         return replace(found, memory=min(found.memory, total_memory() // self._config.share))
 
     def _announce(self) -> None:

@@ -1,10 +1,13 @@
 """The thin layer between the CUDA back end and CuPy."""
 
+import gc
 from collections.abc import Callable
 from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
+
+OPTIONS = ("--std=c++17",)
 
 Kernel = Callable[[tuple[int, ...], tuple[int, ...], tuple[Any, ...]], None]
 """kernel(grid, block, arguments), as a `cupy.RawKernel` is called."""
@@ -26,7 +29,7 @@ class CupyRuntime:
         import cupy
 
         self.xp, self.fft = cupy, cupy.fft
-        self._compile = cache(lambda source, name: cupy.RawKernel(source, name, options=("--std=c++17",)))
+        self._compile = cache(lambda source, name: cupy.RawKernel(source, name, options=OPTIONS))
 
     def kernel(self, source: str, name: str) -> Kernel:
         return self._compile(source, name)
@@ -36,3 +39,17 @@ class CupyRuntime:
 
     def synchronize(self) -> None:
         self.xp.cuda.get_current_stream().synchronize()
+
+    def free_memory(self) -> int:
+        """What a job could allocate: what the driver has left, and the idle blocks of CuPy's pool."""
+        return int(self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes())
+
+    def release(self) -> None:
+        """Give back what CuPy keeps: the FFT plans' work areas, and idle device and pinned blocks."""
+        self.synchronize()
+        self.xp.fft.config.get_plan_cache().clear()
+        pool = self.xp.get_default_memory_pool()
+        if pool.used_bytes():
+            gc.collect()
+        pool.free_all_blocks()
+        self.xp.get_default_pinned_memory_pool().free_all_blocks()

@@ -1,0 +1,46 @@
+"""The time that a job spends on kernels before it computes. It is reported, and decides nothing."""
+
+import hashlib
+from contextlib import suppress
+from pathlib import Path
+
+from weylwalk import __version__
+from weylwalk.model.exact import Spec
+from weylwalk.model.job import Evolution
+from weylwalk.paths import cache_directory
+from weylwalk_worker.methods.costs import implementation
+from weylwalk_worker.methods.planner import Plan
+
+LOADING_SECONDS = 0.6
+COMPILING_SECONDS = {"step": 6.0, "spectral": 8.0, "point": 6.0, "pathsum": 5.0, "closed form": 4.0}
+"""On the CPU. NVRTC's times are taken to be the same."""
+
+
+def _name(spec: Spec, plan: Plan) -> str:
+    return implementation(spec, plan.method) if isinstance(spec, Evolution) else plan.method
+
+
+def _mark(spec: Spec, plan: Plan) -> Path:
+    """An empty file, named for all that kernels are specialised on, says that they are in the caches."""
+    traits: list[object] = [__version__, __file__, plan.device, _name(spec, plan), type(spec).__name__]
+    if isinstance(spec, Evolution):
+        traits += [spec.precision, bool(spec.weyl_sign), spec.walk.stencil.pattern.tobytes()]
+    return cache_directory() / "compiled" / hashlib.sha256(repr(traits).encode()).hexdigest()[:20]
+
+
+def note_compiled(spec: Spec, plan: Plan) -> None:
+    with suppress(OSError, RuntimeError):
+        if not (mark := _mark(spec, plan)).exists():
+            mark.parent.mkdir(parents=True, exist_ok=True)
+            mark.touch()
+
+
+def compilation_seconds(jobs: list[tuple[Spec, Plan]]) -> list[float]:
+    """For each job, if one process runs them in turn."""
+    seconds, met = [], set()
+    for spec, plan in jobs:
+        mark = _mark(spec, plan)
+        first = LOADING_SECONDS if mark.exists() else COMPILING_SECONDS[_name(spec, plan)]
+        seconds.append(0 if mark in met else first)
+        met.add(mark)
+    return seconds

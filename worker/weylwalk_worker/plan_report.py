@@ -1,0 +1,52 @@
+"""What `weylwalk plan` prints."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+
+from weylwalk.files.jobs import read_job_file
+from weylwalk.model.job import Evolution
+from weylwalk.model.layout import require_disk
+from weylwalk.prepare import make_request
+from weylwalk.store.local import LocalStore
+from weylwalk.units import size_text, time_text
+from weylwalk_worker.machine import Resources, local_resources
+from weylwalk_worker.methods.compilation import compilation_seconds
+from weylwalk_worker.methods.planner import Plan, make_plan
+
+WRITTEN_PER_SECOND = 3e8
+
+
+def _memory(plans: list[Plan], resources: Resources) -> str:
+    host = max(plan.host_memory if plan.device == "gpu" else plan.memory for plan in plans)
+    text = f"{size_text(host)} of {size_text(resources.memory)} available"
+    if on_gpu := [plan.memory for plan in plans if plan.device == "gpu"]:
+        text += f", and on the GPU {size_text(max(on_gpu))} of {size_text(resources.gpu_memory)}"
+    return text
+
+
+def plan_report(job_file: Path, *, as_json: bool) -> str:
+    """The disk is that of the current directory."""
+    request, resources = make_request(read_job_file(job_file), {}), local_resources()
+    specs = [job.spec for job in request.jobs]
+    plans = [make_plan(spec, resources) for spec in specs]
+    disk, free = sum(plan.disk for plan in plans), LocalStore(".").free_bytes()
+    what = "the sweep" if request.axes else "the job"
+    require_disk(disk, free, evolution=isinstance(specs[0], Evolution), what=what)
+    compiling = compilation_seconds(list(zip(specs, plans, strict=True)))
+    if as_json:
+        entries = [
+            asdict(plan) | {"seconds": plan.seconds + seconds, "compilation": seconds}
+            for plan, seconds in zip(plans, compiling, strict=True)
+        ]
+        return json.dumps(entries if request.axes else entries[0], indent=1)
+    seconds = sum(plan.seconds for plan in plans) + sum(compiling) + disk / WRITTEN_PER_SECOND
+    rows = {
+        "jobs": len(plans),
+        "method": ", ".join(sorted({plan.method for plan in plans})),
+        "device": f"{plans[0].device} ({plans[0].reason})",
+        "memory": _memory(plans, resources),
+        "disk": f"{size_text(disk)} of {size_text(free)} free here",
+        "time": f"roughly {time_text(seconds)}, with writing; kernels take {time_text(sum(compiling))}",
+    }
+    return "\n".join(f"{name:8}{value}" for name, value in rows.items())
