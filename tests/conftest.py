@@ -19,7 +19,7 @@ settings.load_profile("seeded")
 
 @cache
 def _backend(name):
-    from cuda_host import HostRuntime
+    from no_gpu.host import HostRuntime
     from weylwalk_worker.backends import load_backend
     from weylwalk_worker.backends.cuda.backend import CudaBackend
     from weylwalk_worker.gpus import find_gpus

@@ -14,12 +14,19 @@ from weylwalk_worker.backends.cuda.sources import THREADS, source
 MAX_BLOCKS = 4096
 """Enough to fill any device; the kernels' grid-stride loops do the rest."""
 _PIECE_BYTES = 2**26
+_SCRATCH_BYTES = 2**27
+"""It is part of the working memory that every plan counts."""
 _NULL = np.uint64(0)
 
 
 def _strides(array: Array) -> tuple[int, ...]:
     """The steps of all axes but the last, in elements. The kernels take the last one to be 1."""
     return tuple(stride // array.itemsize for stride in tables.strides(array)[:-1])
+
+
+def _covering(count: int) -> int:
+    """The blocks that give each item a thread."""
+    return max(1, -(-count // THREADS))
 
 
 def _double(array: Array) -> bool:
@@ -35,14 +42,20 @@ class CudaBackend:
         self.to_host, self.synchronize = runtime.to_host, runtime.synchronize
 
     def _blocks(self, count: int) -> int:
-        return max(1, min(self._max_blocks, -(-count // THREADS)))
+        return min(self._max_blocks, _covering(count))
 
-    def launch(self, text: str, name: str, count: int, *arguments: Any, layers: int = 1) -> None:
-        """Python integers go as 64 bits and floats as doubles; other widths must be NumPy scalars."""
+    def launch(
+        self, text: str, name: str, count: int, *arguments: Any, layers: int = 1, loops: bool = True
+    ) -> None:
+        """Run over `count` items. A kernel that `loops` may be given fewer threads than that.
+
+        Python integers go as 64 bits and floats as doubles; other widths must be NumPy scalars.
+        """
         packed = (
             np.int64(a) if type(a) is int else np.float64(a) if type(a) is float else a for a in arguments
         )
-        self._runtime.kernel(text, name)((self._blocks(count), layers), (THREADS,), tuple(packed))
+        blocks = self._blocks(count) if loops else _covering(count)
+        self._runtime.kernel(text, name)((blocks, layers), (THREADS,), tuple(packed))
 
     def _up(self, *arrays: np.ndarray) -> list[Array]:
         return [self.xp.asarray(np.ascontiguousarray(array)) for array in arrays]
@@ -96,7 +109,7 @@ class CudaBackend:
         sizes = (len(data.pattern), *data.shape, state.shape[4], data.ghost, *pitches)
         with np.errstate(over="ignore"):
             strength = np.finfo(state.dtype).dtype.type(data.nonlinearity)
-        shares, lost = self.xp.zeros(slots * self._max_blocks), self.xp.zeros(len(boxes))
+        shares, lost = self.xp.zeros(slots * _covering(max(counts))), self.xp.zeros(len(boxes))
         for step, count in enumerate(counts):
             p = (t + step + 1) % 2
             arrays = (
@@ -107,9 +120,10 @@ class CudaBackend:
                 on_device[step],
             )
             chosen = [_NULL if table is None else table[p] for table in optional]
-            self.launch(text, "stencil_step", count, *arrays, *chosen, shares, strength, *sizes, layers=slots)
+            arguments = (*arrays, *chosen, shares, strength, *sizes)
+            self.launch(text, "stencil_step", count, *arguments, layers=slots, loops=False)
             if data.survival is not None:
-                lost[step] = shares[: slots * self._blocks(count)].sum()
+                lost[step] = shares[: slots * _covering(count)].sum()
         return np.zeros(len(boxes)) if data.survival is None else self.to_host(lost)
 
     def weyl_modes(
@@ -129,8 +143,13 @@ class CudaBackend:
 
     def walk_modes(self, array: Array, stencil: Stencil, k: Sequence[np.ndarray], t: int) -> None:
         matrices, *waves = self._up(stencil.matrices, *tables.waves(stencil, k))
-        arguments = (array, *_strides(array), *array.shape[1:], matrices, len(matrices), *waves, t)
-        self.launch(source("walk_modes", _double(array), len(array)), "walk_modes", array[0].size, *arguments)
+        size, count, scratch = len(array), array[0].size, _NULL
+        if size > 4:
+            each = 2 * size**2 + size
+            count = min(count, _SCRATCH_BYTES // (16 * each))
+            scratch = self.xp.empty((each, self._blocks(count) * THREADS), complex)
+        arguments = (array, *_strides(array), *array.shape[1:], matrices, len(matrices), *waves, t, scratch)
+        self.launch(source("walk_modes", _double(array), size), "walk_modes", count, *arguments)
 
     def octant_modes(self, k: Sequence[np.ndarray], t: int, sign: int) -> Array:
         out = self.xp.empty((8, *map(len, k)))
@@ -155,8 +174,9 @@ class CudaBackend:
         size, squares = len(array), self.xp.empty(array.shape[1:])
         count = min(squares.size, 2**22 // size**2)
         shares = self.xp.empty((size, size, self._blocks(count) * THREADS), complex)
+        layers = 1 if size <= 4 else -(-size // (16 // size))
         arguments = (squares, shares, array, *_strides(array), *squares.shape)
-        self.launch(source("reduce", _double(array), size), "densities", count, *arguments)
+        self.launch(source("reduce", _double(array), size), "densities", count, *arguments, layers=layers)
         return tuple(
             map(
                 self.to_host,

@@ -1,5 +1,5 @@
 // Prepended to every kernel. The back end defines REAL, and COMPONENTS and TERMS where a walk is involved.
-// Kernels use grid-stride loops over 64-bit indices, with z fastest, so that loads and stores coalesce.
+// Kernels run over 64-bit indices, with z fastest, so that loads and stores coalesce.
 
 typedef long long i64;
 
@@ -17,8 +17,9 @@ template <typename T> struct alignas(2 * sizeof(T)) Complex {
 typedef Complex<REAL> Amplitude;
 typedef Complex<double> Wide;
 
-#define FOR_EACH(index, count) \
-    for (i64 index = (i64)blockIdx.x * blockDim.x + threadIdx.x; index < (count); index += (i64)gridDim.x * blockDim.x)
+#define THREAD ((i64)blockIdx.x * blockDim.x + threadIdx.x)
+#define ALL_THREADS ((i64)gridDim.x * blockDim.x)
+#define FOR_EACH(index, count) for (i64 index = THREAD; index < (count); index += ALL_THREADS)
 
 __device__ inline i64 wrapped(i64 index, i64 length) {
     if (index >= 0 && index < length) return index;

@@ -1,6 +1,7 @@
 // One step of any walk, with its on-site terms. TERMS lists HOP(h) and TERM(entry, row, column) for the
 // walk's pattern. `boxes` holds, per slot, the start and stop of each axis; blockIdx.y is the slot.
 // Tables that a job does not use are null. `lost` has one sum per block.
+// A thread takes one site. In a loop over sites, the compiler would keep all the entries in registers, and spill.
 extern "C" __global__ void stencil_step(Amplitude *__restrict__ out, const Amplitude *__restrict__ in,
                                         const Amplitude *__restrict__ entries, const i64 *__restrict__ sources,
                                         const i64 *__restrict__ boxes, const Amplitude *factors,
@@ -10,7 +11,8 @@ extern "C" __global__ void stencil_step(Amplitude *__restrict__ out, const Ampli
     const i64 slot = blockIdx.y, *box = boxes + 6 * slot, sc = nx * ny * pitch;
     const i64 wx = box[1] - box[0], wy = box[3] - box[2], wz = box[5] - box[4];
     double loss = 0;
-    FOR_EACH(site, wx * wy * wz) {
+    const i64 site = THREAD;
+    if (site < wx * wy * wz) {
         const i64 row = site / wz, i = box[0] + row / wy, j = box[2] + row % wy, k = box[4] + site - row * wz;
         Amplitude psi[COMPONENTS] = {};
         const Amplitude *from;

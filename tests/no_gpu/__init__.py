@@ -1,0 +1,1 @@
+"""Test equipment that stands in for a GPU."""

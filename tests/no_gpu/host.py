@@ -1,0 +1,95 @@
+"""A runtime that runs the CUDA back end's own sources and launches on the host."""
+
+import ctypes
+import hashlib
+import os
+import re
+import subprocess
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from no_gpu.arrays import FFT, XP, OnDevice
+from weylwalk.paths import cache_directory
+
+HERE = Path(__file__).parent
+PROBLEMS = {1000: "the number of arguments is wrong", 2000: "not all threads reach the same barrier"}
+
+
+def kernel_names(source):
+    return re.findall(r"__global__ void (\w+)", source)
+
+
+def with_shim(source):
+    exports = [f"EXPORT({name})" for name in kernel_names(source)]
+    return "\n".join([(HERE / "shim.hpp").read_text(), source, *exports])
+
+
+def built(text, *flags):
+    """The path of what g++ makes of `text`. Fibers switch stacks, which the two guards would object to."""
+    flags = ["-std=c++20", "-O1", "-fcf-protection=none", "-U_FORTIFY_SOURCE", "-w", *flags]
+    path = cache_directory() / "host" / hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:20]
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        temporary = path.with_suffix(f".{os.getpid()}")
+        subprocess.run(["g++", *flags, "-x", "c++", "-", "-o", temporary], input=text, text=True, check=True)
+        temporary.replace(path)
+    return path
+
+
+@cache
+def _library(source):
+    return ctypes.CDLL(str(built(with_shim(source), "-shared", "-fPIC")))
+
+
+def kinds_of(arguments):
+    """Such as "p8i4f8": a pointer, a 32-bit integer and a double. A null pointer is a uint64."""
+    assert all(isinstance(a, OnDevice | np.generic) for a in arguments), "a host array was given to a kernel"
+    return "".join(
+        "p8" if isinstance(a, OnDevice) else f"{a.dtype.kind.replace('u', 'p')}{a.itemsize}"
+        for a in arguments
+    ).encode()
+
+
+def require_launched(name, problem):
+    assert not problem, f"{name}: {PROBLEMS.get(problem, f'argument {problem} does not match the signature')}"
+
+
+class HostRuntime:
+    """`edit` changes the source of a kernel, to show that a fault in it would be caught."""
+
+    xp, fft = XP, FFT
+
+    def __init__(self, edit=lambda source: source):
+        self.calls, self._edit = [], edit
+
+    def to_host(self, array):
+        self.calls.append("to_host")
+        return np.array(array.data_on_host)
+
+    def synchronize(self):
+        self.calls.append("synchronize")
+
+    def kernel(self, source, name):
+        def launch(grid, block, arguments):
+            self.calls.append(name)
+            assert 0 < grid[0] < 2**31 and 0 < grid[1] < 2**16 and 0 < block[0] <= 1024
+            self.run(self._edit(source), name, (*grid, *block), arguments)
+
+        return launch
+
+    def run(self, source, name, shape, arguments):
+        kinds = kinds_of(arguments)
+        values = [np.uint64(a.data_on_host.ctypes.data) if isinstance(a, OnDevice) else a for a in arguments]
+        packed = (ctypes.c_char_p * len(values))(*(value.tobytes() for value in values))
+        function = getattr(_library(source), f"launch_{name}")
+        require_launched(name, function((ctypes.c_uint * 3)(*shape), packed, kinds, len(values), None))
+
+
+def replacing(old, new):
+    """An `edit`, whose text must be in the kernels."""
+    from weylwalk_worker.backends.cuda.sources import KERNELS
+
+    assert any(old in path.read_text() for path in KERNELS.iterdir()), f"no kernel has {old!r}"
+    return lambda source: source.replace(old, new)
