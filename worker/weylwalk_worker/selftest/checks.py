@@ -1,0 +1,185 @@
+"""The checks. Between them, the short ones alone run every kernel, the FFT and the matrix product."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from weylwalk.errors import WeylwalkWarning
+from weylwalk.model.coefficients import Amplitude, from_limbs
+from weylwalk.model.initial import point
+from weylwalk.model.job import Evolution
+from weylwalk.model.lattice import Grid
+from weylwalk.model.state import State, from_array
+from weylwalk.model.walks import Weyl
+from weylwalk.prepare import prepare
+from weylwalk_worker.backends import Backend
+from weylwalk_worker.exact.site import site_limbs
+from weylwalk_worker.inprocess import run_in_memory
+from weylwalk_worker.methods.planner import Plan
+from weylwalk_worker.selftest import reference
+
+TOLERANCE = {"double": 1e-12, "single": 2e-5}
+"""The largest error that is allowed, as a share of the largest number."""
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    precision: str
+    run: Callable[[Backend], np.ndarray]
+    expected: Callable[[], np.ndarray]
+    tolerance: float
+
+
+def _noise(*shape: int) -> np.ndarray:
+    real, imaginary = np.random.default_rng(len(shape)).normal(size=(2, *shape))
+    return (real + 1j * imaginary) / np.sqrt((real**2 + imaginary**2).sum())
+
+
+def _transform(precision: str, shape: tuple[int, ...]) -> Check:
+    """Forwards along two axes, and backwards along the third."""
+    values = _noise(2, *shape).astype(np.complex128 if precision == "double" else np.complex64)
+
+    def run(backend: Backend) -> np.ndarray:
+        array = backend.upload(values.copy())
+        for axis in (1, 2, 3):
+            backend.fft(array, axis, inverse=axis == 2)
+        return backend.to_host(array)
+
+    def expected() -> np.ndarray:
+        return np.fft.ifft(np.fft.fftn(values.astype(complex), axes=(1, 3)), axis=2, norm="forward")
+
+    return Check(f"FFT of {' × '.join(map(str, shape))}", precision, run, expected, TOLERANCE[precision])
+
+
+def _product(precision: str, size: int) -> Check:
+    """Whole numbers whose sums use nearly every bit. The closed form needs such products to be exact."""
+    dtype, bits = ("float64", 52) if precision == "double" else ("float32", 23)
+    limit = int(np.sqrt(2**bits / size))
+    left, right = np.random.default_rng(size).integers(0, limit, (2, 3, size, size))
+
+    def run(backend: Backend) -> np.ndarray:
+        factors = [backend.upload(factor.astype(dtype)) for factor in (left, right)]
+        return backend.to_host(backend.xp.matmul(*factors))
+
+    return Check(f"product of {size} × {size} matrices", precision, run, lambda: left @ right, 0)
+
+
+def _observables(psi: np.ndarray, box: Grid) -> dict[str, Any]:
+    """Of a state that began with the norm 1. Both vectors are cut down to one entry: ⟨x⟩ and ⟨σ_y⟩."""
+    line = (np.abs(psi) ** 2).sum(axis=0).reshape(box.shape[0], -1).sum(axis=1)
+    norm = line.sum()
+    spin = 2 * np.vdot(psi[0::2], psi[1::2]).imag / norm
+    return {"norm": norm, "absorbed": 1 - norm, "mean": line @ box.coordinates(0) / norm, "spin": spin}
+
+
+def _evolution(name: str, precision: str, start: State | None, **keys: Any) -> Check:
+    """The final state of a job, and what it observed. With no `start`, it is a point source."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", WeylwalkWarning)
+        initial = start or point(spinor=[0.6, 0.8j])
+        spec, inputs = prepare(initial, keys | {"precision": precision, "observe_every": keys["t"]})
+    box = _box(spec, start)
+
+    # How each observable is scaled to about 1. A torus has no mean that is as plain.
+    scales = {
+        "norm": 1,
+        "absorbed": bool(spec.absorber),
+        "mean": (not spec.period) / box.shape[0],
+        "spin": spec.walk.components <= 4,
+    }
+
+    def flat(psi: np.ndarray, observed: dict[str, Any]) -> np.ndarray:
+        return np.append(psi / np.abs(psi).max(), [observed[key] * by for key, by in scales.items() if by])
+
+    def run(backend: Backend) -> np.ndarray:
+        result = run_in_memory(spec, inputs, Plan(spec.method, 0, 0, 0, backend.name), backend)
+        last = {key: values[-1] for key, values in result._series().items()}
+        last |= {key: last[key][entry] for key, entry in (("mean", 0), ("spin", 1)) if key in last}
+        return flat(reference.dense(result.snapshot(), box), last)
+
+    def expected() -> np.ndarray:
+        first = start or from_array(np.array([0.6, 0.8j]).reshape(2, 1, 1, 1))
+        psi = reference.stepped(spec, reference.dense(first, box), box)
+        return flat(psi, _observables(psi, box))
+
+    return Check(name, precision, run, expected, TOLERANCE[precision])
+
+
+def _box(spec: Evolution, start: State | None) -> Grid:
+    """The torus; or all that the state can reach, so that nothing goes round."""
+    ones = (1,) * spec.walk.axes
+    if spec.period:
+        return Grid(tuple(-(p // 2) for p in spec.period), ones, spec.period)
+    extent = np.abs(start.sites()[0]).max(axis=0).tolist() if start else [0] * spec.walk.axes
+    return Grid.within(ones, ones, [(-n - spec.t, n + spec.t) for n in extent])
+
+
+def _amplitude(t: int, at: tuple[int, int, int]) -> Check:
+    def run(backend: Backend) -> np.ndarray:
+        (r,) = from_limbs(site_limbs(backend, t, [at]), t).tolist()
+        return Amplitude(t, at, "+", tuple(r)).propagator
+
+    stencil = Weyl().stencil
+    expected = partial(reference.weyl_propagator, stencil.hops, stencil.matrices, t, at)
+    return Check(f"exact amplitude at t = {t}", "double", run, expected, 0)
+
+
+def _state(components: int, *shape: int, spacing: int = 2) -> State:
+    origin = [-2 * (n * spacing // 4) for n in shape]
+    return from_array(_noise(components, *shape), origin=origin, spacing=spacing)
+
+
+def _short(precision: str) -> Iterator[Check]:
+    job = partial(_evolution, precision=precision)
+    line: dict[str, Any] = {
+        "walk": {"kind": "dirac", "dimension": 1, "mass": 0.3},
+        "start": _state(2, 300, spacing=1),
+    }
+    terms: dict[str, Any] = {
+        "potential": [{"kind": "linear", "gradient": [0.01]}, {"kind": "disorder", "strength": 1}],
+        "absorber": {"x": [-140, 145], "width": 120},
+        "nonlinearity": 20,
+    }
+    yield _transform(precision, (6, 7, 16))
+    yield _product(precision, 33)
+    yield job("Weyl step", start=_state(2, 4, 5, 9), t=3, method="step")
+    yield job("Weyl jump", start=_state(2, 4, 5, 9), t=3, method="spectral", walk={"chirality": "-"})
+    yield job("Weyl point source", start=None, t=7, method="spectral")
+    yield job("Dirac step in 1+1, with every term", t=9, method="step", **line, **terms)
+    yield job("Dirac jump in 1+1", t=9, method="spectral", **line)
+    if precision == "double":
+        yield job("Weyl path sum", start=None, t=7, method="pathsum")
+        yield _amplitude(7, (3, -1, 1))
+
+
+def _long(precision: str) -> Iterator[Check]:
+    """Other walks, awkward lengths, and more sites than the kernels have threads."""
+    job = partial(_evolution, precision=precision)
+    torus: dict[str, Any] = {
+        "lattice": {"period": [16, 20, 4 * 4099]},
+        "start": _state(2, 3, 4, 8000),
+        "t": 1,
+    }
+    yield _transform(precision, (61, 90, 128))
+    yield _product(precision, 200)
+    for method, word in (("step", "step"), ("spectral", "jump")):
+        yield job(f"Weyl {word} on a large torus", method=method, **torus)
+        dirac = {"kind": "dirac", "mass": 0.4}
+        yield job(f"Dirac {word} in 3+1", start=_state(4, 5, 6, 21), t=5, method=method, walk=dirac)
+    grover = {"kind": "coined", "dimension": 3, "coin": "grover"}
+    yield job("Grover jump in 3+1", start=_state(6, 3, 4, 9, spacing=1), t=5, method="spectral", walk=grover)
+    if precision == "double":
+        yield job("Weyl path sum to t = 30", start=None, t=30, method="pathsum")
+        yield _amplitude(24, (8, -6, 2))
+
+
+def checks(*, short: bool) -> Iterator[Check]:
+    for precision in TOLERANCE:
+        yield from _short(precision)
+        if not short:
+            yield from _long(precision)
