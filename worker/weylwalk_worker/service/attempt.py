@@ -34,7 +34,8 @@ class Attempt:
         self.lease.commit(kind if kind == "checkpoint" else f"{kind}:{t}", item)
         self.items = [old for old in self.items if old not in replaced] + [item]
         for old in replaced:
-            self.store.remove(f"{self.prefix}/{old['path']}")
+            with suppress(StoreError):  # The last sweep tries again.
+                self.store.remove(f"{self.prefix}/{old['path']}")
         self.timings["write"] += time.perf_counter() - started
 
     def sweep(self, *, done: bool = False) -> None:
