@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -62,6 +63,12 @@ def job_file(directory, **keys):
     return path
 
 
+def _default_signals():
+    """The tests themselves may run in the background, or under nohup."""
+    for number in (signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, signal.SIG_DFL)
+
+
 class Processes:
     def __init__(self, directory):
         self.directory, self.started, self.env = directory, [], {}
@@ -100,6 +107,7 @@ class Processes:
                 stderr=log,
                 env=environment,
                 start_new_session=True,
+                preexec_fn=_default_signals,
                 **options,
             )
         self.started.append(process)

@@ -14,22 +14,25 @@ from typing import Any
 import psutil
 
 from weylwalk.errors import ServiceError, log
+from weylwalk.units import time_text
 
 _PR_SET_PDEATHSIG = 1
 _QUICK_DEATHS = 5
 
 
-def _tied_to(parent: int) -> Callable[[], None] | None:
-    if sys.platform != "linux":
-        return None
-    prctl = ctypes.CDLL(None).prctl
+def _preparation(parent: int) -> Callable[[], None]:
+    """What a child does before it becomes its program."""
+    prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
 
-    def tie() -> None:
-        prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
-        if os.getppid() != parent:
-            os._exit(1)
+    def prepare() -> None:
+        # A hangup is for the supervisor alone. It is blocked, since Celery would undo its being ignored.
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+        if prctl:
+            prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+            if os.getppid() != parent:
+                os._exit(1)
 
-    return tie
+    return prepare
 
 
 def python_command(module: str) -> list[str]:
@@ -42,6 +45,10 @@ class Child:
     command: Sequence[str]
     environment: Mapping[str, str] = field(default_factory=dict, repr=False)
     options: Mapping[str, Any] = field(default_factory=dict)
+    obstacle: Callable[[], str] = lambda: ""
+    """What stopped it, if that is something that may pass. It is then tried again for as long as it takes."""
+    advice: str = "the lines above say why"
+    held_up_by: str = ""
     process: "subprocess.Popen[bytes] | None" = None
     started: float = 0
     quick_deaths: int = 0
@@ -53,9 +60,24 @@ class Child:
             env={**os.environ, **self.environment},
             stdin=subprocess.DEVNULL,
             stdout=sys.stderr,
-            preexec_fn=_tied_to(os.getpid()),
+            preexec_fn=_preparation(os.getpid()),
             **self.options,
         )
+
+    def revive(self) -> None:
+        status, lifetime = self.process.returncode if self.process else 0, time.monotonic() - self.started
+        if self.held_up_by and lifetime < 1:
+            return
+        if status > 0 and (obstacle := self.obstacle()):
+            if obstacle != self.held_up_by:
+                log.error("the %s stopped, since %s; it comes back once that is over", self.role, obstacle)
+            self.held_up_by = obstacle
+        else:
+            self.quick_deaths = self.quick_deaths + 1 if lifetime < 10 and status > 0 else 0
+            if self.quick_deaths >= _QUICK_DEATHS:
+                raise ServiceError(f"the {self.role} keeps exiting with status {status}; {self.advice}")
+            log.warning("the %s exited with status %d, and is started again", self.role, status)
+        self.start()
 
     @property
     def alive(self) -> bool:
@@ -82,19 +104,16 @@ class Supervisor:
         child.start()
         return child
 
-    def watch(self) -> None:
+    def watch(self, chore: Callable[[], None] = lambda: None) -> None:
         while not self.stopping.wait(0.2):
+            chore()
             for child in self.children:
-                if child.process and not child.alive and not self.stopping.wait(0.1):
-                    status = child.process.returncode
-                    quick = time.monotonic() - child.started < 10 and status > 0
-                    child.quick_deaths = child.quick_deaths + 1 if quick else 0
-                    if child.quick_deaths >= _QUICK_DEATHS:
-                        raise ServiceError(
-                            f"the {child.role} keeps exiting with status {status}; the lines above say why"
-                        )
-                    log.warning("the %s exited with status %d, and is started again", child.role, status)
-                    child.start()
+                if child.alive:
+                    if child.held_up_by and time.monotonic() - child.started > 2:
+                        log.warning("the %s is running again", child.role)
+                        child.held_up_by = ""
+                elif not self.stopping.wait(0.1):
+                    child.revive()
 
     def stop(self, role: str, *, gently: bool = True, patience: float = 600) -> None:
         """Gently means SIGTERM, and time for a checkpoint."""
@@ -109,8 +128,9 @@ class Supervisor:
                 continue
             process.send_signal(signal.SIGTERM if gently else signal.SIGKILL)
         deadline = time.monotonic() + patience
-        while any(process.poll() is None for process in processes) and time.monotonic() < deadline:
-            time.sleep(0.005)
+        if not _await_exit(processes, min(5, patience)):
+            log.warning("waiting up to %s for the %s to stop", time_text(patience), role)
+            _await_exit(processes, deadline - time.monotonic())
         for process in (*processes, *descendants):
             try:
                 process.kill()
@@ -120,6 +140,15 @@ class Supervisor:
             process.wait()
         while any(map(_running, descendants)) and time.monotonic() < deadline:
             time.sleep(0.005)
+
+
+def _await_exit(processes: "Sequence[subprocess.Popen[bytes]]", seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while any(process.poll() is None for process in processes):
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.005)
+    return True
 
 
 def _running(process: Any) -> bool:
