@@ -180,7 +180,7 @@ def test_the_broker_is_killed_and_restarted(cluster, long_job):
     waiting.start()
     cluster.computing(running)
     if cluster.embedded:
-        next(p for p in cluster.family(cluster.server) if "valkey" in p.name()).kill()
+        next(p for p in cluster.family(cluster.server) if p.name().endswith("-server")).kill()
     else:
         cluster.outside.kill()
         cluster.outside.wait()
