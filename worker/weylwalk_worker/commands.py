@@ -54,12 +54,12 @@ def commands() -> None:
 @click.option("--embedded", is_flag=True, hidden=True)
 def serve(directory: Path, count: int, device: str, lease: float, **options: Any) -> None:
     """Run a broker, a gateway and workers. Writes DIR/connection.toml when ready."""
-    from weylwalk_worker.service import launch
+    from weylwalk_worker.service import crew, launch
 
     start_logging()
     options |= {"broker": None} if options["embedded"] else {}
     launch.serve(
-        launch.ServeOptions(directory.resolve(), **options), launch.WorkerOptions(count, device, lease)
+        launch.ServeOptions(directory.resolve(), **options), crew.WorkerOptions(count, device, lease)
     )
 
 
@@ -74,10 +74,10 @@ def serve(directory: Path, count: int, device: str, lease: float, **options: Any
 def worker(connect: str | None, store: str | None, count: int | None, device: str, lease: float) -> None:
     """Work for a service until SIGTERM or Ctrl-C, which checkpoints and hands back the job."""
     from weylwalk.queue.connection import Connection
-    from weylwalk_worker.service import launch
+    from weylwalk_worker.service import crew
 
     start_logging()
-    launch.run_workers(Connection.load(connect), store, launch.WorkerOptions(count, device, lease))
+    crew.run_workers(Connection.load(connect), store, crew.WorkerOptions(count, device, lease))
 
 
 @commands.command()
@@ -92,11 +92,13 @@ def plan(job_file: Path, as_json: bool) -> None:
 
 @commands.command()
 @connect_option
-def doctor(connect: str | None) -> None:
+@click.option("--self-test", is_flag=True, help="Check every kernel on each device, and measure the step.")
+@json_option
+def doctor(connect: str | None, self_test: bool, as_json: bool) -> None:
     """Show the driver, CuPy, devices, broker and store."""
     from weylwalk_worker.doctor import examine
 
-    examine(connect)
+    examine(connect, self_test=self_test, as_json=as_json)
 
 
 def main() -> None:

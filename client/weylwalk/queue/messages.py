@@ -44,7 +44,6 @@ def settings(broker: str) -> dict[str, Any]:
         "worker_prefetch_multiplier": 1,
         "worker_enable_remote_control": False,
         "worker_pool_start_method": "spawn",
-        "worker_proc_alive_timeout": 120,
     }
 
 

@@ -7,17 +7,22 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
+import psutil
 from billiard.exceptions import WorkerLostError
 from celery import Celery, signals
 
 from weylwalk.errors import ServiceError
 from weylwalk.queue import messages
-from weylwalk_worker.service.config import WorkerConfig, start_logging
+from weylwalk_worker.service.config import START_SECONDS, WorkerConfig, start_logging
 
 config = WorkerConfig.inherited()
 app = Celery("weylwalk", fixups=[])
 app.conf.update(
-    messages.settings(config.broker), imports=[__name__], worker_redirect_stdouts=False, worker_lost_wait=1
+    messages.settings(config.broker),
+    imports=[__name__],
+    worker_redirect_stdouts=False,
+    worker_lost_wait=1,
+    worker_proc_alive_timeout=START_SECONDS,
 )
 _children: list[Any] = []
 
@@ -31,7 +36,8 @@ def _worker() -> Any:
 
 @app.task(name=messages.TASK)
 def run(job: Any) -> None:
-    _worker().look_at(job)
+    """Which job comes next is for the ledger to say, and not for the message."""
+    _worker().work()
 
 
 @signals.setup_logging.connect
@@ -61,7 +67,7 @@ def _relay(**_: Any) -> None:
 
 
 @signals.task_failure.connect
-def _child_died(exception: BaseException, args: Any, **_: Any) -> None:
+def _child_died(exception: BaseException, **_: Any) -> None:
     """Requeue at once, with the cause, instead of waiting out the lease."""
     if isinstance(exception, WorkerLostError):
         from weylwalk.queue.ledger import Claim, Ledger
@@ -70,16 +76,15 @@ def _child_died(exception: BaseException, args: Any, **_: Any) -> None:
         hint = ", as happens when a machine runs out of memory" if "SIGKILL" in cause else ""
         with suppress(ServiceError):
             ledger = Ledger(config.broker, patience=1)
-            fields = ledger.job(str(args[0]))
-            if fields.get("worker") == config.name:
-                ledger.bury(Claim.of(args[0], fields), f"was ended by {cause}{hint}")
+            running = ledger.running_ids()
+            for job, fields in zip(running, ledger.jobs(running), strict=True):
+                if fields.get("worker") == config.name and not psutil.pid_exists(int(fields["pid"])):
+                    ledger.bury(Claim.of(job, fields), f"was ended by {cause}{hint}")
 
 
 def main() -> None:
-    from weylwalk_worker.machine import find_gpus
-
     queues = [messages.own_queue(config.name), messages.SHARED_QUEUE]
-    queues += [messages.GPU_QUEUE] if config.use_gpu and find_gpus().names else []
+    queues += [] if config.no_gpu else [messages.GPU_QUEUE]
     options = {"without_gossip": True, "without_mingle": True, "without_heartbeat": True, "quiet": True}
     worker = app.Worker(hostname=config.name, queues=queues, concurrency=1, pool_cls="prefork", **options)
     worker.start()

@@ -10,6 +10,8 @@ from weylwalk.errors import log
 
 ENVIRONMENT = "WEYLWALK_WORKER"
 LEASE_SECONDS = 15.0
+START_SECONDS = 300
+"""How long a worker may take to start, with the test of its GPU."""
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,8 @@ class WorkerConfig:
     store: str
     name: str
     lease: float = LEASE_SECONDS
-    use_gpu: bool = True
+    no_gpu: str = ""
+    """Why this worker is not to look for a GPU."""
     alone: bool = False
     """No other kind of worker will ever join, so a job that needs one fails instead of waiting."""
     share: int = 1

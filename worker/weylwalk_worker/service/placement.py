@@ -12,42 +12,56 @@ from weylwalk_worker.methods.planner import Plan, make_plan
 
 @dataclass(frozen=True)
 class Elsewhere:
-    """The job waits. `worker`, if given, is idle and can take it."""
+    """The job waits. `worker`, if given, is idle and can take it. `possible`: so could this one."""
 
     reason: str
     worker: str | None = None
+    possible: bool = False
+
+
+def _resources(worker: Mapping[str, Any]) -> Resources:
+    return Resources(**{field.name: worker[field.name] for field in fields(Resources)})
 
 
 def _plan_for(spec: Spec, worker: Mapping[str, Any]) -> Plan | None:
     try:
-        return make_plan(spec, Resources(**{field.name: worker[field.name] for field in fields(Resources)}))
+        return make_plan(spec, _resources(worker))
     except InputError:
         return None
 
 
+def _idle_gpu_worker(spec: Spec, others: Sequence[Mapping[str, Any]]) -> str | None:
+    idle = (worker for worker in others if worker["gpu"] and not worker["job"])
+    return next((w["name"] for w in idle if (plan := _plan_for(spec, w)) and plan.device == "gpu"), None)
+
+
 def place(
-    spec: Spec, own: Resources, others: Sequence[Mapping[str, Any]], *, alone: bool
+    spec: Spec,
+    own: Resources,
+    others: Sequence[Mapping[str, Any]],
+    *,
+    alone: bool,
+    starting: Sequence[bool] = (),
 ) -> Plan | Elsewhere:
-    """This worker's plan, or why the job is for another. Raises `InputError` if no worker can run it."""
+    """This worker's plan, or why the job is for another. Raises `InputError` if no worker can run it.
+
+    `starting` says of each worker that is yet to announce itself whether it may bring a GPU.
+    """
     try:
         plan = make_plan(spec, own)
     except InputError:
+        lacks_gpu = spec.device == "gpu" and not own.gpu
+        need = "a GPU worker" if lacks_gpu else "a larger worker"
         if able := [worker for worker in others if _plan_for(spec, worker)]:
-            need = "a GPU worker" if spec.device == "gpu" and not own.gpu else "a larger worker"
-            return Elsewhere(
-                f"waiting for {need}: {able[0]['name']}",
-                next((w["name"] for w in able if not w["job"]), None),
-            )
-        if spec.device == "gpu" and not own.gpu and not alone:
+            idle = next((worker["name"] for worker in able if not worker["job"]), None)
+            return Elsewhere(f"waiting for {need}: {able[0]['name']}", idle)
+        if any(starting) or (starting and spec.device != "gpu"):
+            return Elsewhere(f"waiting for {need}: one may be starting")
+        if lacks_gpu and not alone:
             return Elsewhere("waiting for a GPU worker that can hold it")
+        if lacks_gpu and (with_gpu := [worker for worker in others if worker["gpu"]]):
+            make_plan(spec, _resources(with_gpu[0]))  # Its refusal says more than this worker's.
         raise
-    if plan.device == "cpu" and spec.device == "auto":
-        for worker in others:
-            if (
-                worker["gpu"]
-                and not worker["job"]
-                and (better := _plan_for(spec, worker))
-                and better.device == "gpu"
-            ):
-                return Elsewhere(f"waiting for the idle GPU worker {worker['name']}", worker["name"])
+    if plan.device == "cpu" and spec.device == "auto" and (name := _idle_gpu_worker(spec, others)):
+        return Elsewhere(f"waiting for the idle GPU worker {name}", name, possible=True)
     return plan

@@ -1,0 +1,123 @@
+"""Going through the queue, in its order, for the next job that this worker should take."""
+
+import json
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import Any
+
+from weylwalk.errors import InputError
+from weylwalk.model.exact import Spec, parse_spec
+from weylwalk.model.job import Evolution
+from weylwalk.model.layout import require_disk
+from weylwalk.queue.ledger import Fields, Ledger
+from weylwalk.queue.messages import Messenger
+from weylwalk.store.base import Store
+from weylwalk_worker.methods.planner import Plan
+from weylwalk_worker.service.config import WorkerConfig
+from weylwalk_worker.service.placement import Elsewhere, place
+from weylwalk_worker.service.presence import Presence
+
+_PAGE = 200
+
+
+@dataclass(frozen=True)
+class Pick:
+    job: str
+    epoch: int
+    spec: Spec
+    plan: Plan
+
+
+def _spec(fields: Fields) -> Spec:
+    """The ledger is written by clients, so a job is validated again here."""
+    try:
+        keys = json.loads(fields["spec"])
+    except (KeyError, ValueError):
+        raise InputError("the job's entry in the ledger is not valid JSON") from None
+    spec = parse_spec(fields.get("kind", ""), keys)
+    if isinstance(spec, Evolution) and any(part.kind == "file" for part in (spec.initial, *spec.potential)):
+        raise InputError("workers do not open files: submit the job through the client, which uploads them")
+    settled = {"device": "cpu"} if "gpu_failure" in fields else {}
+    # Methods round differently, so a job keeps the one that it began with.
+    if isinstance(spec, Evolution) and "plan" in fields:
+        settled["method"] = json.loads(fields["plan"])["method"]
+    return parse_spec(fields["kind"], keys | settled) if settled else spec
+
+
+class Picker:
+    def __init__(
+        self, config: WorkerConfig, ledger: Ledger, messenger: Messenger, presence: Presence, store: Store
+    ) -> None:
+        self._config, self._ledger, self._messenger = config, ledger, messenger
+        self._presence, self._store = presence, store
+        self._passed_over: dict[str, float] = {}
+        """Until when each job that cannot run here is left alone, so that a long queue of them is cheap."""
+
+    def waiting(self) -> Iterator[str]:
+        now = time.monotonic()
+        for start in count(0, _PAGE):
+            page = self._ledger.queued_ids(start, _PAGE)
+            yield from (job for job in page if self._passed_over.get(job, 0) < now)
+            if len(page) < _PAGE:
+                return
+
+    def _place(self, spec: Spec, others: Sequence[Mapping[str, Any]]) -> Plan | Elsewhere:
+        own, alone = self._presence.resources, self._config.alone
+        try:
+            return place(spec, own, others, alone=alone, starting=self._presence.starting)
+        except InputError:
+            if not self._presence.may_miss_workers():
+                raise
+        return Elsewhere("waiting for the workers to connect again")
+
+    def _judge(self, fields: Fields, others: Sequence[Mapping[str, Any]]) -> tuple[Spec, Plan | Elsewhere]:
+        spec = _spec(fields)
+        plan = self._place(spec, others)
+        if isinstance(plan, Plan):
+            if fields["epoch"] == "0":
+                require_disk(plan.disk, self._store.free_bytes(), evolution=isinstance(spec, Evolution))
+            plan = replace(plan, reason=fields.get("gpu_failure", plan.reason))
+        return spec, plan
+
+    def picks(self) -> Iterator[Pick]:
+        """Each job that this worker could claim. On the way, others are refused, or left with a reason."""
+        others, now = None, time.monotonic()
+        self._passed_over = {job: until for job, until in self._passed_over.items() if until > now}
+        for job in self.waiting():
+            fields = self._ledger.job(job)
+            if fields.get("state") != "queued":
+                continue
+            if others is None:
+                self._presence.look_around()
+                others = self._presence.others
+            try:
+                spec, plan = self._judge(fields, others)
+            except InputError as error:
+                self._ledger.refuse(job, "; ".join(filter(None, (fields.get("gpu_failure"), str(error)))))
+                continue
+            if isinstance(plan, Plan):
+                yield Pick(job, int(fields["epoch"]), spec, plan)
+                continue
+            self._ledger.explain(job, plan.reason)
+            if plan.worker:
+                self._messenger.wake([(job, spec.device)], plan.worker)
+                others = [other | {"job": job} if other["name"] == plan.worker else other for other in others]
+            if not plan.possible:
+                self._passed_over[job] = time.monotonic() + self._config.lease
+
+    def outranked(self, priority: int) -> bool:
+        """Whether a more urgent job waits that this worker could run, and no idle worker will."""
+        head = self._ledger.jobs(self._ledger.queued_ids(0, 8))
+        urgent = [f for f in head if f.get("state") == "queued" and int(f["priority"]) > priority]
+        if not urgent:
+            return False
+        others = [worker for worker in self._ledger.workers() if worker["name"] != self._config.name]
+        return all(worker["job"] for worker in others) and any(self._can_take(f, others) for f in urgent)
+
+    def _can_take(self, fields: Fields, others: Sequence[Mapping[str, Any]]) -> bool:
+        try:
+            return isinstance(self._place(_spec(fields), others), Plan)
+        except InputError:
+            return False

@@ -1,0 +1,131 @@
+"""Carrying out one job that has been claimed, and telling the ledger how it ended."""
+
+import json
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict
+from functools import partial
+
+from weylwalk import __version__
+from weylwalk.errors import StoreError, UnreachableError, WeylwalkError, log
+from weylwalk.model.exact import AmplitudeJob, TableJob
+from weylwalk.queue.messages import Messenger
+from weylwalk.queue.status import result_record
+from weylwalk.store.base import Store
+from weylwalk.store.result import RECORD, encode_record
+from weylwalk.store.table import write_amplitudes
+from weylwalk_worker.backends import load_backend
+from weylwalk_worker.exact.site import site_limbs
+from weylwalk_worker.gpus import error_text, raised_by_gpu
+from weylwalk_worker.methods.compilation import note_compiled
+from weylwalk_worker.service.attempt import Attempt
+from weylwalk_worker.service.device import release_gpu
+from weylwalk_worker.service.evolutions import EvolutionRun
+from weylwalk_worker.service.lease import Fenced, Interrupted, Lease
+from weylwalk_worker.service.patience import PatientStore
+from weylwalk_worker.service.picking import Pick
+from weylwalk_worker.service.tables import run_table
+
+
+class Run:
+    def __init__(
+        self, pick: Pick, lease: Lease, store: Store, messenger: Messenger, outranked: Callable[[], bool]
+    ) -> None:
+        self._job, self._spec, self._plan = pick.job, pick.spec, pick.plan
+        self._lease, self._ledger, self._store = lease, lease.ledger, store
+        self._messenger, self._outranked = messenger, outranked
+        self.lost_store = False
+
+    def carry_out(self) -> None:
+        try:
+            self._complete()
+        except Interrupted as stop:
+            self._hand_back(str(stop))
+        except UnreachableError as error:
+            self.lost_store = True
+            self._hand_back(f"waiting for the store: {error}")
+        except Fenced:
+            self._withdraw()
+        except Exception as error:
+            if raised_by_gpu(error):
+                self._gpu_failed(error)
+            else:
+                self._fail(error)
+
+    def _complete(self) -> None:
+        job, plan, lease, started = self._job, self._plan, self._lease, time.perf_counter()
+        with lease:
+            fields, items = self._ledger.with_items(job)
+            choice = json.loads(fields.get("plan", "{}"))
+            choice = choice if choice.get("device") == plan.device else asdict(plan)
+            lease.renew(plan=choice, package_version=__version__)
+            lease.check_held()
+            attempt = Attempt(PatientStore(self._store, lease), lease, items)
+            attempt.sweep()
+            self._compute(attempt)
+            timings = attempt.timings | {"total": time.perf_counter() - started}
+            final = {"t_done": self._spec.t, "progress": 1, "timings": timings}
+            fields |= {"state": "done", "package_version": __version__}
+            fields |= {key: json.dumps(value) for key, value in (final | {"plan": choice}).items()}
+            lease.check_held()
+            # With this record the job's directory opens as a result even if the ledger is lost.
+            record = encode_record(result_record(job, fields, attempt.items))
+            attempt.store.put(f"{attempt.prefix}/{RECORD}", record)
+        if not self._ledger.finish(lease.claim, "done", "", final):
+            raise Fenced
+        Attempt(self._store, lease, attempt.items).sweep(done=True)
+        note_compiled(self._spec, plan)
+        log.info("%s is done: %s on the %s, %.3g s", job, plan.method, plan.device.upper(), timings["total"])
+
+    def _compute(self, attempt: Attempt) -> None:
+        spec, lease, backend = self._spec, self._lease, load_backend(self._plan.device)
+        if isinstance(spec, TableJob):
+            run_table(attempt, spec, backend, self._messenger, self._outranked)
+        elif isinstance(spec, AmplitudeJob):
+
+            def progress(done: float) -> None:
+                lease.report(int(done * spec.t), done)
+                lease.check()
+
+            limbs = site_limbs(backend, spec.t, spec.sites, progress)
+            attempt.publish("amplitudes", spec.t, partial(write_amplitudes, spec=spec, limbs=limbs))
+        else:
+            EvolutionRun(attempt, spec, self._plan.method, self._outranked).run(backend)
+
+    def _wake_if_queued(self, state: str) -> None:
+        if state == "queued":
+            self._messenger.wake([(self._job, self._spec.device)])
+        elif not state:
+            self._withdraw()
+
+    def _hand_back(self, reason: str, **fields: str) -> None:
+        log.info("%s: %s", self._job, reason)
+        self._wake_if_queued(self._ledger.release(self._lease.claim, reason, fields))
+
+    def _gpu_failed(self, error: Exception) -> None:
+        """A dead GPU counts as a death, since the job may be what kills it."""
+        reason = f"the GPU failed: {error_text(error)}"
+        if release_gpu():
+            self._wake_if_queued(self._ledger.bury(self._lease.claim, f"lost its GPU: {error_text(error)}"))
+        elif self._spec.device == "auto":
+            self._hand_back(reason, gpu_failure=reason)
+        else:
+            self._fail(WeylwalkError(reason))
+
+    def _fail(self, error: Exception) -> None:
+        foreseen = isinstance(error, WeylwalkError)
+        if isinstance(error, MemoryError):
+            reason = f"the worker ran out of memory: {error}"
+        else:
+            reason = str(error) if foreseen else f"{type(error).__name__}: {error}"
+        if self._ledger.finish(self._lease.claim, "failed", " ".join(reason.split())[:1000], {}):
+            log.error("%s failed: %s", self._job, reason, exc_info=None if foreseen else error)
+        else:
+            self._withdraw()
+
+    def _withdraw(self) -> None:
+        log.warning("%s is no longer this worker's: fenced off at epoch %d", self._job, self._lease.epoch)
+        if not self._ledger.job(self._job):
+            with suppress(StoreError):
+                self._store.remove(f"jobs/{self._job}")
