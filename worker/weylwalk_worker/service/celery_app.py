@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import warnings
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import psutil
 from billiard.exceptions import WorkerLostError
 from celery import Celery, signals
+from celery.exceptions import CPendingDeprecationWarning
 
 from weylwalk.errors import ServiceError
 from weylwalk.queue import messages
@@ -53,6 +55,8 @@ def _child_started(**_: Any) -> None:
 @signals.worker_ready.connect
 def _ready(sender: Any, **_: Any) -> None:
     _children.append(sender.pool)
+    # Celery would advise, at each outage, on a setting that is chosen already.
+    warnings.filterwarnings("ignore", category=CPendingDeprecationWarning)
 
 
 @signals.worker_shutting_down.connect
