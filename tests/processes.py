@@ -8,13 +8,17 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import psutil
 import pytest
 
 import weylwalk as ww
+from relay import Relay
+from weylwalk.queue.connection import Connection
 
 ROOT = Path(__file__).parent.parent
 WEYLWALK = [sys.executable, "-m", "weylwalk"]
@@ -67,6 +71,19 @@ def _default_signals():
     """The tests themselves may run in the background, or under nohup."""
     for number in (signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.SIG_DFL)
+
+
+@contextmanager
+def small_disk(folder, size):
+    folder.mkdir(parents=True)
+    if subprocess.run(
+        ["mount", "-t", "tmpfs", "-o", f"size={size}", "tmpfs", folder], capture_output=True
+    ).returncode:
+        pytest.skip("making a small disk needs the right to mount")
+    try:
+        yield
+    finally:
+        subprocess.run(["umount", "--lazy", folder], check=True)
 
 
 class Processes:
@@ -138,6 +155,35 @@ class Processes:
         )
         process.name = f"{socket.gethostname().split('.')[0]}-{process.pid}-0"
         return process
+
+    def s3(self, monkeypatch):
+        """A moto server with the bucket "walks". Returns its port, and a client."""
+        import boto3
+
+        port = free_port()
+        self.start(sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port)
+        endpoint = f"http://127.0.0.1:{port}"
+        settings = {"ENDPOINT_URL": endpoint, "ACCESS_KEY_ID": "dummy", "SECRET_ACCESS_KEY": "dummy"}
+        settings |= {"DEFAULT_REGION": "us-east-1", "ALLOW_HTTP": "true", "EC2_METADATA_DISABLED": "true"}
+        for name, value in settings.items():
+            monkeypatch.setenv(f"AWS_{name}", value)
+        until(lambda: listening(port))
+        s3 = boto3.client(
+            "s3", endpoint_url=endpoint, aws_access_key_id="dummy", aws_secret_access_key="dummy"
+        )
+        s3.create_bucket(Bucket="walks")
+        return port, s3
+
+    @contextmanager
+    def relayed(self, **options):
+        """A relay in front of the broker, with a `connection` file that leads through it."""
+        connection = Connection.load(self.connection)
+        port = urlsplit(connection.broker).port
+        with Relay(port, **options) as relay:
+            relay.connection = self.directory / f"relayed-{relay.port}.toml"
+            broker = connection.broker.replace(f":{port}/", f":{relay.port}/")
+            replace(connection, broker=broker).save(relay.connection)
+            yield relay
 
     def entry(self, worker):
         return until(lambda: next((w for w in self.client.workers() if w["name"] == worker.name), None))

@@ -6,12 +6,17 @@ from contextlib import suppress
 
 
 class Relay:
-    """`cut_at` is a word of the client's. Its first use cuts the relay, and is not passed on."""
+    """`cut_at` is a word of the client's. Its first use cuts the relay, and is not passed on.
 
-    def __init__(self, target, cut_at=None):
-        self._target, self._cut_at, self._open = target, cut_at, []
+    With `hang`, that connection falls silent instead of closing.
+    """
+
+    def __init__(self, target, cut_at=None, hang=False):
+        self._target, self._cut_at, self._hang, self._open = target, cut_at, hang, []
         self._listener = socket.create_server(("127.0.0.1", 0))
-        self.port, self.is_cut, self.packets = self._listener.getsockname()[1], False, 0
+        self.port, self.is_cut = self._listener.getsockname()[1], False
+        # A turn is a request that follows an answer: a round trip.
+        self.turns, self._asked = 0, {}
         threading.Thread(target=self._accept, daemon=True).start()
 
     def __enter__(self):
@@ -52,9 +57,13 @@ class Relay:
     def _pump(self, source, sink, from_client):
         with suppress(OSError):
             while (data := source.recv(2**20)) and not self.is_cut:
-                self.packets += from_client
+                self.turns += from_client and not self._asked.get(source)
+                self._asked[source if from_client else sink] = from_client
                 if from_client and self._cut_at and self._cut_at in data:
                     self._cut_at = None
+                    if self._hang:
+                        self.is_cut = True
+                        return
                     self.cut()
                     break
                 sink.sendall(data)

@@ -1,3 +1,6 @@
+import re
+import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
@@ -117,3 +120,23 @@ def test_cgroup_limits_of_an_ancestor_apply(tmp_path, monkeypatch, version):
     monkeypatch.setattr(machine, "CGROUPS", tmp_path)
     monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "own")
     assert (machine.available_memory(), machine.allowed_threads()) == (1_500_000, 1)
+    assert machine.total_memory() == 3_000_000 and machine.memory_pool()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is enforced on Linux alone")
+def test_a_limit_on_the_address_space():
+    """Then the limit is lowered behind the planner's back."""
+    code = """
+import resource, psutil, weylwalk as ww
+from weylwalk_worker import evolve, machine
+evolve(ww.point(), t=2, method="step", device="cpu")
+resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 10**9, -1))
+for _ in range(2):
+    try:
+        evolve(ww.point(), t=500, method="step", device="cpu")
+    except ww.WeylwalkError as error:
+        print(error)
+    machine.available_memory = lambda: 10**12
+"""
+    refused, failed = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
+    assert re.search(r"and \d+ MB is available", refused) and "ran out of memory" in failed

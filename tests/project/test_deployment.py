@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -71,10 +72,18 @@ def test_the_compose_and_slurm_commands_make_a_service(processes, tmp_path):
     until(processes.connection.exists)
     subprocess.run(local(services["gateway"]["healthcheck"]["test"][1:]), check=True, env=os.environ | PATH)
     processes.start(*WEYLWALK, *local(services["worker"]["command"]))
-    slurm = processes.start("bash", ROOT / "configs/worker.sbatch", processes.connection, env=PATH)
+    (tmp_path / "scontrol").write_text(f'#!/bin/sh\necho "$@" >> {tmp_path}/asked\n')
+    (tmp_path / "scontrol").chmod(0o755)
+    slurm = {"PATH": f"{tmp_path}{os.pathsep}{PATH['PATH']}", "SLURM_JOB_ID": "42"}
+    script = ("bash", ROOT / "configs/worker.sbatch", processes.connection)
+    cancelled, timed_out = (processes.start(*script, env=slurm) for _ in range(2))
     with ww.Client(processes.connection) as client:
-        until(lambda: len(client.workers()) == 2)
+        until(lambda: len(client.workers()) == 3)
         assert client._ledger.durability_problem() is None
         assert client.map(ww.point(), {"t": [1, 2, 3, 4]}).wait(60).state == "done"
-        slurm.terminate()
-        assert slurm.wait(60) == 0 and len(client.workers()) == 1
+        cancelled.terminate()
+        timed_out.send_signal(
+            getattr(signal, "SIG" + re.search(r"--signal=B:(\w+)@", script[1].read_text())[1])
+        )
+        assert (cancelled.wait(60), timed_out.wait(60), len(client.workers())) == (0, 0, 1)
+        assert (tmp_path / "asked").read_text() == "requeue 42\n"

@@ -10,9 +10,13 @@ import pytest
 import weylwalk as ww
 from processes import cli, job_file, until
 from reference import PROPAGATORS
+from weylwalk.queue.connection import Connection
 from weylwalk.queue.ledger import Ledger
 from weylwalk.queue.status import ledger_fields
 from weylwalk_worker import amplitude, evolve
+from weylwalk_worker.plan_report import plan_report
+from weylwalk_worker.service import presence
+from weylwalk_worker.service.config import WorkerConfig
 
 ENDLESS = {"t": 10**9, "snapshots": [10], "method": "step", "lattice": {"period": [64] * 3}}
 
@@ -182,6 +186,42 @@ def test_workers_refuse_jobs_that_name_paths(shared, initial):
 def test_a_job_too_large_for_every_worker_is_refused_at_submission(shared, tmp_path):
     shared.client.submit(ww.point(), t=1).wait()
     assert "PB of memory" in shared.cli("submit", job_file(tmp_path, t=100_000), status=2).stderr
+
+
+def test_what_the_disk_cannot_hold_is_refused(shared, tmp_path):
+    keys = {"t": 10**4, "snapshot_every": 1, "lattice": {"period": [400] * 3}}
+    assert "needs 2.56 TB of disk" in cli("plan", job_file(tmp_path, **keys), status=2).stderr
+    status = shared.client.submit(ww.point(), **keys).wait(60)
+    assert status.refused and "needs 2.56 TB of disk" in status.reason
+
+
+def test_a_plan_counts_compilation_until_it_has_happened(tmp_path, monkeypatch):
+    path = job_file(tmp_path, t=3, device="cpu")
+    monkeypatch.setenv("WEYLWALK_CACHE", str(tmp_path / "cache"))
+    before = json.loads(plan_report(path, as_json=True))
+    evolve(path)
+    after = json.loads(plan_report(path, as_json=True))
+    assert before["seconds"] > before["compilation"] > after["seconds"] > after["compilation"]
+
+
+def test_workers_under_one_limit_divide_it(shared, monkeypatch):
+    monkeypatch.setattr(presence, "memory_pool", lambda: "a cgroup")
+    monkeypatch.setattr(presence, "total_memory", lambda: 6 * 10**8)
+    ledger = shared.client._ledger
+    crew = [presence.Presence(WorkerConfig("", "", f"peer-{i}"), ledger, "none") for i in range(3)]
+    try:
+        for worker in crew:
+            worker.announce()
+        assert [worker.look_around().memory for worker in crew] == [2 * 10**8] * 3
+    finally:
+        for i in range(3):
+            ledger.withdraw(f"peer-{i}")
+
+
+def test_a_connection_file_as_windows_saves_it(shared, tmp_path):
+    text = shared.connection.read_text().replace("format_version = 1", 'format_version = "1"')
+    (tmp_path / "saved.toml").write_bytes(text.replace("\n", "\r\n").encode("utf-16"))
+    assert '"1"' in text and Connection.load(tmp_path / "saved.toml") == Connection.load(shared.connection)
 
 
 def test_plan_and_doctor(shared, tmp_path):

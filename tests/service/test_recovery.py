@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import weylwalk as ww
-from processes import Processes, alive, until
+from processes import WEYLWALK, Processes, alive, small_disk, until
 from weylwalk.queue.ledger import Claim
 from weylwalk_worker import evolve
 
@@ -156,19 +156,35 @@ def test_a_healthy_job_outlasts_its_lease_and_runs_once(cluster):
     assert job.wait(30).state == "cancelled" and job.result(partial=True).times == [101]
 
 
-@pytest.mark.parametrize("send", [os.kill, os.killpg], ids=["process", "group"])
-def test_sigterm_checkpoints_and_hands_back(cluster, long_job, send):
+@pytest.mark.parametrize(
+    ("send", "number"),
+    [(os.kill, signal.SIGTERM), (os.killpg, signal.SIGTERM), (os.killpg, signal.SIGHUP)],
+    ids=["process", "group", "hangup"],
+)
+def test_a_signal_checkpoints_and_hands_back(cluster, long_job, send, number):
     keys, undisturbed = long_job
     cluster.crew(2)
     job = cluster.client.submit(keys | {"checkpoint_seconds": 1000})
     cluster.computing(job)
     leaving = cluster.holder(job)
     family = cluster.family(leaving)
-    send(leaving.pid, signal.SIGTERM)
+    send(leaving.pid, number)
     assert leaving.wait(60) == 0 and not any(map(alive, family))
+    assert f"{job.id}: handed back" in cluster.log.read_text()
     result = job.result(timeout=60)
     assert result.record["timings"]["resumed_from"] > 0 and result.record["worker"] != leaving.name
     assert_identical(result, undisturbed)
+
+
+def test_a_hangup_under_nohup_changes_nothing(processes):
+    job = processes.serve("--workers=0").submit(ENDLESS | {"device": "cpu"})
+    worker = processes.start("nohup", *WEYLWALK, "worker", "--connect", processes.connection, env=ONE_THREAD)
+    until(lambda: job.status().t_done)
+    family = processes.family(worker)
+    os.killpg(worker.pid, signal.SIGHUP)
+    for _ in range(3):
+        until(lambda reached=job.status().t_done: job.status().t_done > reached)  # noqa: B008
+    assert all(map(alive, family)) and (job.status().state, job.status().attempts) == ("running", 1)
 
 
 def test_the_broker_is_killed_and_restarted(cluster, long_job):
@@ -206,12 +222,7 @@ def test_a_full_disk(cluster, tmp_path):
     keys = PACKET | {"t": 30, "snapshots": [10, 20], "observe_every": 10}
     job = cluster.client.submit(keys, device="gpu")
     folder = cluster.store / "jobs" / job.id
-    folder.mkdir(parents=True)
-    if subprocess.run(
-        ["mount", "-t", "tmpfs", "-o", "size=12m", "tmpfs", folder], capture_output=True
-    ).returncode:
-        pytest.skip("making a small disk needs the right to mount")
-    try:
+    with small_disk(folder, "12m"):
         # Held back until its folder is small, by asking for a device that no worker has.
         cluster.client._ledger._redis.hset(
             f"weylwalk:job:{job.id}", "spec", cluster.client._ledger.job(job.id)["spec"].replace("gpu", "cpu")
@@ -225,5 +236,3 @@ def test_a_full_disk(cluster, tmp_path):
         cluster.cli("retry", job.id)
         assert job.result(timeout=60).record["timings"]["resumed_from"] == 10
         assert_identical(job.fetch(tmp_path), evolve(keys, device="cpu"))
-    finally:
-        subprocess.run(["umount", "--lazy", folder], check=True)
