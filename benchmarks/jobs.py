@@ -130,6 +130,25 @@ def many_jobs() -> Iterator[Row]:
     yield at_most("1000 small jobs on two workers: a worker's time per job", text, 2 * seconds, 50, " ms")
 
 
+def cancelled_sweep() -> Iterator[Row]:
+    """The sweep waits behind an endless job, so that all of it is still queued when it is cancelled."""
+    with ww.Client.local() as client:
+
+        def small_job() -> float:
+            return once(lambda: client.submit(ww.point(), t=4, device="cpu").wait())
+
+        usual = min(small_job() for _ in range(3))
+        blocker = client.submit(packet([32] * 3, t=10**9, method="step", device="cpu"))
+        start = time.perf_counter()
+        batch = client.map(ww.point(), {"t": list(range(2000))}, lattice={"period": [8] * 3})
+        submitting, cancelling = time.perf_counter() - start, once(batch.cancel)
+        blocker.cancel()
+        blocker.wait()
+        after = small_job()
+    text = f"submitted in {submitting:.2f} s, cancelled in {1000 * cancelling:.0f} ms; {1000 * usual:.0f} ms before"
+    yield at_most("A small job's wait after a sweep of 2000 is cancelled", text, 1000 * after, 500, " ms")
+
+
 def soak() -> Iterator[Row]:
     """Kill a random part of the service 50 times. Every result must equal an undisturbed one, bit for bit."""
     rng, kills, jobs = random.Random(5), 0, []
@@ -145,7 +164,7 @@ def soak() -> Iterator[Row]:
                 targets = [
                     p
                     for p in family
-                    if any(word in " ".join(p.cmdline()) for word in ("valkey", "celery_app", "spawn_main"))
+                    if any(word in " ".join(p.cmdline()) for word in ("-server", "celery_app", "spawn_main"))
                 ]
                 rng.choice(sorted(targets, key=lambda p: p.pid)).kill()
             except (psutil.Error, IndexError):

@@ -23,6 +23,7 @@ BENCHMARKS = (
     jobs.memory,
     jobs.exact_jobs,
     jobs.many_jobs,
+    jobs.cancelled_sweep,
     jobs.soak,
 )
 

@@ -11,8 +11,8 @@ from weylwalk.paths import cache_directory
 from weylwalk_worker.methods.costs import implementation
 from weylwalk_worker.methods.planner import Plan
 
-LOADING_SECONDS = 0.6
-COMPILING_SECONDS = {"step": 6.0, "spectral": 8.0, "point": 6.0, "pathsum": 5.0, "closed form": 4.0}
+LOADING_SECONDS = 0.8
+COMPILING_SECONDS = {"step": 4.0, "spectral": 4.0, "point": 9.0, "pathsum": 3.0, "closed form": 3.5}
 """On the CPU. NVRTC's times are taken to be the same."""
 
 
