@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 import warnings
 from contextlib import suppress
 from functools import cache
@@ -13,7 +14,7 @@ from billiard.exceptions import WorkerLostError
 from celery import Celery, signals
 from celery.exceptions import CPendingDeprecationWarning
 
-from weylwalk.errors import ServiceError
+from weylwalk.errors import ServiceError, log
 from weylwalk.queue import messages
 from weylwalk_worker.service.config import START_SECONDS, WorkerConfig, start_logging
 
@@ -49,7 +50,13 @@ def _logging(**_: Any) -> None:
 
 @signals.worker_process_init.connect
 def _child_started(**_: Any) -> None:
-    _worker().start_patrol()
+    try:
+        _worker().start_patrol()
+    except Exception:
+        # Celery would keep a child that has no patrol. It replaces one that exits.
+        log.exception("%s could not start, and tries again", config.name)
+        time.sleep(1)
+        os._exit(1)
 
 
 @signals.worker_ready.connect
