@@ -8,7 +8,7 @@ import tempfile
 import weakref
 from pathlib import Path
 
-from weylwalk.errors import ServiceError
+from weylwalk.errors import ServiceError, log
 from weylwalk.queue.connection import Connection
 from weylwalk.store.local import explained
 
@@ -33,12 +33,12 @@ class EmbeddedService:
         self.directory, self._log = directory, directory / "service.log"
         with explained(directory):
             directory.mkdir(parents=True, exist_ok=True, mode=0o700)
-            with self._log.open("ab") as log:
+            with self._log.open("ab") as output:
                 self._process = subprocess.Popen(
                     worker_command("serve", f"--dir={directory}", f"--workers={workers}", "--embedded"),
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
-                    stderr=log,
+                    stderr=output,
                     start_new_session=os.name == "posix",
                 )
         self._finalizer = weakref.finalize(self, _stop, self._process)
@@ -63,7 +63,11 @@ def _stop(process: "subprocess.Popen[bytes]") -> None:
     if process.stdin and process.stdout:
         try:
             # A byte as well as the end of the file: a fork of this process may hold the pipe open.
-            process.communicate(b"\n")
+            try:
+                process.communicate(b"\n", timeout=5)
+            except subprocess.TimeoutExpired:
+                log.warning("waiting for the running job's checkpoint; Ctrl-C gives it up")
+                process.communicate()
         except KeyboardInterrupt:
             process.kill()
             process.wait()
