@@ -145,7 +145,8 @@ def cancelled_sweep() -> Iterator[Row]:
         blocker.cancel()
         blocker.wait()
         after = small_job()
-    text = f"submitted in {submitting:.2f} s, cancelled in {1000 * cancelling:.0f} ms; {1000 * usual:.0f} ms before"
+    text = f"submitted in {submitting:.2f} s, cancelled in {1000 * cancelling:.0f} ms; "
+    text += f"{1000 * usual:.0f} ms before"
     yield at_most("A small job's wait after a sweep of 2000 is cancelled", text, 1000 * after, 500, " ms")
 
 
