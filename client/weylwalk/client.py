@@ -11,7 +11,7 @@ from weylwalk.errors import DeniedError, InputError, ServiceError
 from weylwalk.handles import Batch, Job, unknown
 from weylwalk.model.arguments import as_path, as_text, as_whole
 from weylwalk.model.exact import TableJob, amplitude_job
-from weylwalk.model.fields import brief
+from weylwalk.model.messages import brief
 from weylwalk.model.sweep import as_data
 from weylwalk.prepare import Prepared, Request, make_request, single_request
 from weylwalk.queue.connection import Connection

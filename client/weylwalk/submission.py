@@ -7,10 +7,10 @@ from typing import Any
 
 from weylwalk.errors import InputError, ServiceError, log
 from weylwalk.model.exact import Spec, kind_of
-from weylwalk.model.fields import brief
 from weylwalk.model.initial import Upload
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout, too_large
+from weylwalk.model.messages import brief
 from weylwalk.model.state import State
 from weylwalk.model.sweep import combinations
 from weylwalk.prepare import Request, fingerprint

@@ -10,8 +10,9 @@ import numpy as np
 from weylwalk.analysis.moments import Sums, summarise, unwrapped
 from weylwalk.errors import InputError
 from weylwalk.model.arguments import as_real, as_vector
-from weylwalk.model.fields import AXES, MAX_COORDINATE, brief
+from weylwalk.model.fields import AXES, MAX_COORDINATE
 from weylwalk.model.lattice import Grid, hull, tile_shape, tiles, torus_bounds
+from weylwalk.model.messages import brief
 from weylwalk.model.state import Snapshots, State, as_state, paste
 
 if TYPE_CHECKING:

@@ -18,8 +18,9 @@ from weylwalk.analysis.phase import draw_phase
 from weylwalk.analysis.raster import Raster, picture, rasterise
 from weylwalk.errors import InputError
 from weylwalk.model.arguments import as_flag, as_path, as_text, as_whole
-from weylwalk.model.fields import AXES, brief, suggestion
+from weylwalk.model.fields import AXES
 from weylwalk.model.job import Evolution
+from weylwalk.model.messages import brief, suggestion
 from weylwalk.model.state import State
 from weylwalk.model.walks import Walk
 from weylwalk.store.local import replacing

@@ -7,8 +7,9 @@ import numpy as np
 
 from weylwalk.analysis.observables import densities, summed_onto
 from weylwalk.errors import InputError
-from weylwalk.model.fields import AXES, brief
+from weylwalk.model.fields import AXES
 from weylwalk.model.lattice import hull
+from weylwalk.model.messages import brief
 from weylwalk.model.state import State
 
 MAX_PIXELS = 1200

@@ -13,7 +13,7 @@ import numpy as np
 from weylwalk.errors import InputError
 from weylwalk.files.sites import FORMATS, Sites, Torus, from_columns, is_normalised
 from weylwalk.model.arguments import as_period, as_site
-from weylwalk.model.fields import brief
+from weylwalk.model.messages import brief
 from weylwalk.units import size_text
 
 MAX_BYTES = 8 * 10**9

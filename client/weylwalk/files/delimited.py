@@ -14,7 +14,7 @@ from weylwalk.errors import InputError, warn
 from weylwalk.files.lines import INDEX_COLUMN, Header, delimiter_of, find_header, is_known, rows, split
 from weylwalk.files.sites import FORMATS, Sites, Torus, from_columns, is_normalised
 from weylwalk.files.text import NotText, read_text
-from weylwalk.model.fields import brief
+from weylwalk.model.messages import brief
 from weylwalk.model.numerals import parse_complex
 
 MAX_BYTES = 500 * 10**6

@@ -18,7 +18,7 @@ from weylwalk.errors import (
     log,
 )
 from weylwalk.model.arguments import as_flag, as_real
-from weylwalk.model.fields import brief
+from weylwalk.model.messages import brief
 from weylwalk.queue.ledger import FINAL_STATES, Fields
 from weylwalk.queue.status import BatchStatus, Status
 

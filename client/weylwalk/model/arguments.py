@@ -9,8 +9,9 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 
 from weylwalk.errors import InputError
-from weylwalk.model.fields import Real, Site, Vector, Whole, brief, first_problem, listed, require_length
+from weylwalk.model.fields import Real, Site, Vector, Whole, first_problem, listed, require_length
 from weylwalk.model.lattice import Bounds, Box, Interval, Lattice, Period
+from weylwalk.model.messages import brief
 
 _adapter = cache(TypeAdapter)
 

@@ -14,7 +14,7 @@ from typing import Any, Self
 import numpy as np
 
 from weylwalk.errors import InputError
-from weylwalk.model.fields import brief
+from weylwalk.model.messages import brief
 from weylwalk.units import size_text, time_text
 
 MAX_TABLE_T = 2000

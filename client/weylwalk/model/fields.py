@@ -4,8 +4,7 @@ import cmath
 import difflib
 import numbers
 import re
-import reprlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 from typing import Annotated, Any, Self
 
@@ -21,19 +20,13 @@ from pydantic import (
 )
 
 from weylwalk.errors import InputError
+from weylwalk.model.messages import brief, suggestion
 from weylwalk.model.numerals import parse_complex
 
 AXES = "xyz"
 MAX_COORDINATE = 10**15
 MAX_VALUES = 10**6
 _WORD_KEYS = {"kind", "method", "device", "precision", "coin", "shift", "axis"}
-
-
-def brief(value: Any) -> str:
-    """A value for an error message, however large it is."""
-    huge = isinstance(value, int) and value.bit_length() > 1000
-    text = "a huge integer" if huge else " ".join(reprlib.repr(value).splitlines())
-    return text if len(text) <= 100 else f"{text[:97]}..."
 
 
 def _number(value: Any) -> Any:
@@ -83,12 +76,6 @@ Site = Annotated[tuple[Whole, ...], BeforeValidator(_one_or_more)]
 Vector = Annotated[tuple[Real, ...], BeforeValidator(_one_or_more)]
 Matrix = tuple[tuple[Complex, ...], ...]
 AS_SIGN = BeforeValidator(_sign)
-
-
-def suggestion(word: str, valid: Iterable[str]) -> str:
-    choices = list(valid)
-    close = difflib.get_close_matches(word[:100], choices, n=1, cutoff=0.5)
-    return f"did you mean {close[0]!r}?" if close else f"the choices are {', '.join(choices)}"
 
 
 def listed(value: Any) -> Any:

@@ -12,8 +12,9 @@ import numpy as np
 
 from weylwalk.errors import InputError
 from weylwalk.model.arguments import as_bounds, as_flag, as_site, as_whole
-from weylwalk.model.fields import MAX_COORDINATE, brief, listed
+from weylwalk.model.fields import MAX_COORDINATE, listed
 from weylwalk.model.lattice import Bounds, Cells, Grid, Period, Reach, bounds_text, hull, tiles, wrap
+from weylwalk.model.messages import brief
 from weylwalk.units import size_text
 
 if TYPE_CHECKING:

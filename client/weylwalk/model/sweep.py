@@ -8,7 +8,8 @@ from itertools import count, product
 from typing import Any
 
 from weylwalk.errors import InputError
-from weylwalk.model.fields import MAX_VALUES, Frozen, brief, fold_keys, listed
+from weylwalk.model.fields import MAX_VALUES, Frozen, fold_keys, listed
+from weylwalk.model.messages import brief
 
 MAX_JOBS = 10_000
 MAX_DEPTH = 32

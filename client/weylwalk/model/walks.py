@@ -10,7 +10,8 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
 from weylwalk.model import unitary
-from weylwalk.model.fields import AS_SIGN, Frozen, Matrix, Real, Site, Whole, by_kind, listed, suggestion
+from weylwalk.model.fields import AS_SIGN, Frozen, Matrix, Real, Site, Whole, by_kind, listed
+from weylwalk.model.messages import suggestion
 
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 MAX_COMPONENTS = 16

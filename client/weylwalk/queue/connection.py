@@ -12,7 +12,8 @@ from weylwalk.errors import InputError
 from weylwalk.files.text import read_text
 from weylwalk.files.toml import parse_toml
 from weylwalk.model.arguments import as_path
-from weylwalk.model.fields import brief, fold_keys
+from weylwalk.model.fields import fold_keys
+from weylwalk.model.messages import brief
 
 FORMAT_VERSION = 1
 ENVIRONMENT = "WEYLWALK_CONNECT"

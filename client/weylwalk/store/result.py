@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 from weylwalk.errors import InputError, JobError, OutOfRangeError, StoreError
 from weylwalk.model.arguments import as_flag, as_path, as_whole
 from weylwalk.model.coefficients import Amplitude
-from weylwalk.model.fields import brief
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
+from weylwalk.model.messages import brief
 from weylwalk.model.state import State
 from weylwalk.model.sweep import as_data, combinations
 from weylwalk.store.base import Store
