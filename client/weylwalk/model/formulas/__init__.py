@@ -1,0 +1,1 @@
+"""Formulas: parsed into graphs of real operations, which NumPy evaluates and kernels are made from."""

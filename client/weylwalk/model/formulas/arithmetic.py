@@ -1,0 +1,60 @@
+"""What each real operation means, in NumPy. The kernels of both devices follow this."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+Numbers = np.ndarray | np.float64
+
+GOLDEN = 0x9E3779B97F4A7C15
+ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
+"""SplitMix64 adds `GOLDEN`, and then for each (shift, factor) sets h ← (h xor h >> shift) · factor."""
+
+
+def _word(numbers: Numbers) -> np.ndarray:
+    """A whole number in two's complement, and any other by the bits of its double."""
+    array = np.asarray(numbers, float)
+    whole = (np.floor(array) == array) & (np.abs(array) < 2.0**63)
+    return np.where(whole, array.astype(np.int64), array.view(np.int64)).view(np.uint64)
+
+
+def _random(*arguments: Numbers) -> Numbers:
+    """Uniform in [0, 1): the arguments are mixed into a SplitMix64 hash, one after another."""
+    state = np.zeros((), np.uint64)
+    for argument in arguments:
+        state = (state ^ _word(argument)) + np.uint64(GOLDEN)
+        for shift, factor in ROUNDS:
+            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return (state >> np.uint64(11)) * 2.0**-53
+
+
+def _where(condition: Numbers, a: Numbers, b: Numbers) -> Numbers:
+    return np.where(condition != 0, a, b)
+
+
+OPERATIONS: dict[str, Callable[..., Numbers]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "neg": np.negative,
+    "fma": lambda a, b, c: a * b + c,
+    "pow": np.power,
+    "fmod": np.fmod,
+    "lt": lambda a, b: (a < b) * 1.0,
+    "le": lambda a, b: (a <= b) * 1.0,
+    "eq": lambda a, b: (a == b) * 1.0,
+    "where": _where,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "tanh": np.tanh,
+    "atan2": np.arctan2,
+    "abs": np.abs,
+    "floor": np.floor,
+    "random": _random,
+}
+"""True is 1 and false is 0."""
