@@ -1,0 +1,1 @@
+"""One step of any job, lowered to five kinds of operation, and what follows from them."""
