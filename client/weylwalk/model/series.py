@@ -1,0 +1,27 @@
+"""The variables of a series, and the names that a job may add to them."""
+
+import re
+from typing import Annotated
+
+from pydantic import AfterValidator
+
+from weylwalk.model.messages import brief
+
+DIMENSIONS = {"mean": ("axis",), "covariance": ("axis", "other_axis"), "spin": ("spin_axis",)}
+"""The dimensions, after `t`, of each observable that is not one number."""
+_TAKEN = re.compile(
+    r"t|t_final|norm|entropy|absorbed|participation_ratio|return_probability|realisation"
+    r"|(mean|covariance|spin)(_[xyz]{1,2})?|(other_|spin_)?axis"
+)
+
+
+def _series_name(name: str) -> str:
+    """It becomes the name of a folder and of a column."""
+    if not re.fullmatch(r"[A-Za-z]\w{0,63}", name, re.ASCII):
+        raise ValueError(f"a name is an ASCII letter and up to 63 more, or digits or _; found {brief(name)}")
+    if _TAKEN.fullmatch(name.lower()):
+        raise ValueError(f"the series already has a {name!r}: choose another name")
+    return name
+
+
+SeriesName = Annotated[str, AfterValidator(_series_name)]
