@@ -3,6 +3,7 @@
 import ast
 import math
 import operator
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from functools import lru_cache, partial, reduce
@@ -117,8 +118,8 @@ def syntax_tree(text: str) -> ast.expr:
         raise InputError(f"a formula may have {MAX_LENGTH} characters, found {len(text)}")
     plain = " ".join(text.replace("−", "-").split())
     try:
-        if "#" in plain:
-            raise SyntaxError("it holds a #")
+        if stray := re.search(r"#|(?<![\w.])\d[\d.]*+_", plain):
+            raise SyntaxError(f"it holds {brief(stray[0])}")
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(plain, mode="eval").body
         _check(tree, 0)

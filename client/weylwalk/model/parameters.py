@@ -1,0 +1,94 @@
+"""The table `[parameters]`: names for numbers, for formulas, and for values at each site."""
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, cast
+
+import numpy as np
+from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, TypeAdapter
+
+from weylwalk.errors import InputError
+from weylwalk.model.fields import AXES, Complex, Frozen, Term, Whole, by_kind, spelled
+from weylwalk.model.formulas.scope import Scope, blaming, require_name
+from weylwalk.model.inputs import INPUT_KINDS, File, Held, Input
+from weylwalk.model.messages import brief
+from weylwalk.model.state import State, from_array, from_sites
+
+if TYPE_CHECKING:
+    import xarray
+
+MAX_PARAMETERS = 256
+_as_input, _as_term, _as_complex = by_kind(INPUT_KINDS, "file"), TypeAdapter(Term), TypeAdapter(Complex)
+
+
+def _parameter(value: object) -> object:
+    if isinstance(value, Mapping | Input):
+        return _as_input(value)
+    if isinstance(value, str) and value.lower().endswith((".npy", ".npz", ".csv", ".mat")):
+        raise ValueError('a file is given as a table, such as {path = "values.npy"}')
+    if isinstance(value, complex):
+        return spelled(_as_complex.validate_python(value))
+    return _as_term.validate_python(value)
+
+
+Parameter = Annotated[
+    float | str | Input,
+    PlainValidator(_parameter),
+    PlainSerializer(lambda value: value.plain() if isinstance(value, Frozen) else value),
+]
+Parameters = Annotated[
+    dict[Annotated[str, AfterValidator(require_name)], Parameter], Field(max_length=MAX_PARAMETERS)
+]
+
+
+def scope_of(parameters: Parameters | None, seed: int | None, dimension: int) -> Scope:
+    definitions = {name: None if isinstance(p, Input) else p for name, p in (parameters or {}).items()}
+    return Scope(dimension, definitions, seed or 0)
+
+
+class Names(Frozen):
+    """The keys of a job that its formulas are read with."""
+
+    parameters: Parameters | None = None
+    seed: Annotated[Whole, Field(ge=0)] | None = None
+
+
+def centred(array: np.ndarray, origin: tuple[int, ...] | None = None, spacing: int | None = None) -> State:
+    """Real values (x, y, z) on every site, by default with the cell n // 2 of each axis at 0."""
+    if array.dtype.kind not in "biuf" or not 1 <= array.ndim <= 3:
+        raise InputError(
+            f"must be real numbers with one axis for each of the lattice's, found {brief(array)}"
+        )
+    if not np.isfinite(array).all():
+        cell = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
+        raise InputError(f"must be finite, found {array[cell]} at index {cell}".replace("nan", "NaN"))
+    spacing = spacing or 1
+    return from_array(array[None] * 1.0, origin or [-(n // 2) * spacing for n in array.shape], spacing)
+
+
+def _labelled(array: "xarray.DataArray") -> State:
+    names = AXES[: array.ndim]
+    if {*array.dims} != {*names} or not {*names} <= {*array.coords}:
+        raise InputError(f"a DataArray needs the coordinates {', '.join(names)}, found {brief(array.dims)}")
+    positions = np.stack(np.meshgrid(*(array[name].values for name in names), indexing="ij"), axis=-1)
+    return from_sites(positions.reshape(-1, array.ndim), array.transpose(*names).values.ravel() * 1.0)
+
+
+def held_parameter(key: str, value: object) -> object:
+    """An array, a list, a DataArray or a state of one component, as `Held`. A path becomes a `File`."""
+    with blaming(key):
+        if isinstance(value, os.PathLike):
+            return File(path=os.fspath(value))
+        if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+            try:
+                array = np.asarray(value)
+            except ValueError:
+                raise InputError("must form a rectangular array of numbers") from None
+            return Held(state=centred(array))
+        if hasattr(value, "dims") and np.ndim(cast("xarray.DataArray", value)):
+            value = _labelled(cast("xarray.DataArray", value))
+        if isinstance(value, State):
+            if value.components != 1 or any(tile.imag.any() for _, tile in value.tiles()):
+                raise InputError("must hold one real number for each site")
+            return Held(state=value)
+    return value
