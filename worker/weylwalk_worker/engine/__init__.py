@@ -1,0 +1,1 @@
+"""The one compiler of steps and observations, and their geometry. It knows no device."""
