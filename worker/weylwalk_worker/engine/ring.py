@@ -1,0 +1,105 @@
+"""Where a family's amplitudes lie in memory.
+
+Each axis is a ring of cells. On a torus that is the torus. On the infinite lattice it is long enough for all
+that the state will reach, so going round it changes nothing. The corner, which is the site of cell 0, drifts
+with each step. It depends on t alone, so a resumed job has every amplitude in the same cell.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from weylwalk.model.lattice import Grid
+from weylwalk.model.layout import Family, Layout
+from weylwalk_worker.engine.compiler import Step, compile_step
+from weylwalk_worker.engine.kernel import KERNEL_AXES
+from weylwalk_worker.engine.leaves import Origin
+
+
+@dataclass(frozen=True)
+class Ring:
+    """`shape` cells of each sublattice, with coordinates from `first` on."""
+
+    first: tuple[int, ...]
+    spacing: tuple[int, ...]
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, layout: Layout, family: Family) -> "Ring":
+        spec, first, shape = layout.spec, [], []
+        axes = zip(
+            layout.bounds(family, spec.t), layout.growth, spec.dynamics.spread.midway.limits, strict=True
+        )
+        for ((lo, hi), (down, up), (least, most)), spacing in zip(axes, layout.spacing, strict=True):
+            if not spec.period:
+                # In the course of a step, amplitude may go further than it ends up.
+                lo, hi = lo + least + down, hi + most - up
+            first.append(lo)
+            shape.append((hi - lo) // spacing + 1)
+        return cls(tuple(first), layout.spacing, tuple(shape))
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return tuple(n * s for n, s in zip(self.shape, self.spacing, strict=True))
+
+    def grid(self, parity: Origin) -> Grid:
+        """The cells of a table."""
+        return Grid.within(
+            parity, self.spacing, [(x, x + n - 1) for x, n in zip(self.first, self.lengths, strict=True)]
+        )
+
+    def cells(self, sites: np.ndarray) -> np.ndarray:
+        """The cell of each site (..., d) in a table."""
+        return (sites - self.first) % self.lengths // self.spacing
+
+    def stride(self, axis: int) -> int:
+        return math.prod(self.lengths[axis + 1 :])
+
+    def site(self, number: int) -> list[int]:
+        return [
+            x + number // self.stride(a) % n
+            for a, (x, n) in enumerate(zip(self.first, self.lengths, strict=True))
+        ]
+
+
+def kernel_columns(values: np.ndarray, filler: int) -> np.ndarray:
+    """From one column for each axis of the lattice to one for each of a kernel's."""
+    result = np.full((*values.shape[:-1], 3), filler, np.int64)
+    result[..., KERNEL_AXES[values.shape[-1]]] = values
+    return result
+
+
+class Frame:
+    """A family's ring, and the step that moves through it."""
+
+    def __init__(self, layout: Layout, family: Family) -> None:
+        self._layout, self._family, self.ring = layout, family, Ring.of(layout, family)
+        self._corner = np.array([lo for lo, _ in family.bounds])
+
+    @cached_property
+    def step(self) -> Step:
+        slots = sorted(self._layout.parity(parity - self._corner) for parity in self._family.parities)
+        dynamics = self._layout.spec.dynamics
+        return compile_step(dynamics.operations, dynamics.components, self.ring.spacing, tuple(slots))
+
+    def corners(self, times: np.ndarray) -> np.ndarray:
+        return self._corner + times[:, None] * self.step.drift
+
+    def extents(self, times: np.ndarray) -> np.ndarray:
+        """(time, kernel axis): the cells from 0 that may not be zero.
+
+        More than the ring has means all round.
+        """
+        spacing, reach = np.array(self.ring.spacing), np.array(self.step.program.kernel.reach)
+        start = (np.array([hi for _, hi in self._family.bounds]) - self._corner) // spacing + 1
+        ahead = np.array([up for _, up in self._layout.growth]) - self.step.drift
+        growth = np.maximum(reach[list(KERNEL_AXES[len(spacing)])], -(-ahead // spacing))
+        return kernel_columns(start + times[:, None] * growth, 1)
+
+    def locate(self, grid: Grid, times: np.ndarray) -> tuple[int, np.ndarray]:
+        """The slot of a grid at some times of one parity, and the cell (time, kernel axis) of its origin."""
+        offsets = grid.origin - self.corners(times)
+        slot = self.step.slots.index(self._layout.parity(offsets[0]))
+        return slot, kernel_columns(offsets % self.ring.lengths // self.ring.spacing, 0)
