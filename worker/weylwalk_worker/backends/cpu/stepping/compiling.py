@@ -1,0 +1,68 @@
+"""Compiling row functions for this processor. It is so quick that nothing is kept on disk."""
+
+import threading
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+import numpy as np
+from llvmlite import binding as llvm
+
+from weylwalk_worker.backends.cpu.stepping.emitter import FUNCTION, row_module
+from weylwalk_worker.engine.kernel import Kernel
+from weylwalk_worker.engine.listing import listing
+
+_HUGE = 6000
+"""With more nodes than this, LLVM's careful code generation would take minutes."""
+_lock = threading.Lock()
+
+
+@cache
+def _features() -> llvm.FeatureMap:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm.get_host_cpu_features()
+
+
+def lanes_for(dtype: np.dtype) -> int:
+    """The cells in a vector."""
+    size = 64 if _features().get("avx512f") else 32 if _features().get("avx") else 16
+    return 2 * size // dtype.itemsize
+
+
+def listed_source(kernel: Kernel, dtype: np.dtype) -> str:
+    """The program as comments, and then the IR as LLVM prints it, which is easier to read than as built."""
+    comments = "".join(f"; {line}\n" for line in ("One step, at one cell:", "", *listing(kernel), ""))
+    with _lock, llvm.create_context() as context:
+        text = str(row_module(kernel, dtype == np.complex128, lanes_for(dtype)))
+        with llvm.parse_assembly(text, context) as module:
+            return comments + str(module)
+
+
+@dataclass(frozen=True)
+class RowFunction:
+    """The code lasts as long as the `engine` does."""
+
+    address: int
+    engine: llvm.ExecutionEngine
+
+
+@lru_cache(maxsize=256)
+def compiled(kernel: Kernel, dtype: np.dtype) -> RowFunction:
+    text, level = (
+        str(row_module(kernel, dtype == np.complex128, lanes_for(dtype))),
+        2 * (len(kernel.nodes) < _HUGE),
+    )
+    with _lock:
+        target = llvm.Target.from_triple(llvm.get_process_triple())
+        machine = target.create_target_machine(
+            llvm.get_host_cpu_name(), _features().flatten(), opt=level, jit=True
+        )
+        module = llvm.parse_assembly(text)
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        options = llvm.create_pipeline_tuning_options(speed_level=level)
+        options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
+        passes = llvm.create_pass_builder(machine, options)
+        passes.getModulePassManager().run(module, passes)
+        engine = llvm.create_mcjit_compiler(module, machine)
+        engine.finalize_object()
+        return RowFunction(engine.get_function_address(FUNCTION), engine)
