@@ -20,8 +20,8 @@ settings.load_profile("seeded")
 @cache
 def _backend(name):
     from no_gpu.host import HostRuntime
-    from weylwalk_worker.backends import load_backend
     from weylwalk_worker.backends.cuda.backend import CudaBackend
+    from weylwalk_worker.backends.loader import load_backend
     from weylwalk_worker.gpus import find_gpus
 
     if name == "gpu" and not find_gpus().names:

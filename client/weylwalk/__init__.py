@@ -4,11 +4,27 @@ Names load on first use, so that the command line starts quickly.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
+_HOMES = {
+    "analysis.bands": "dispersion",
+    "analysis.observables": "marginal momentum_distribution observe overlap radial_distribution",
+    "analysis.plots": "plot",
+    "client": "Client",
+    "errors": "InputError JobError ServiceError StoreError WeylwalkError",
+    "files.exports": "export",
+    "files.states": "read_state",
+    "model.initial": "formula gaussian plane_wave point",
+    "model.layers": "Absorb Coin Phase Shift",
+    "model.state": "State from_array from_sites",
+    "model.walks": "Coined Custom Dirac Hop Layers Weyl",
+    "store.result": "open_result",
+}
+
 if TYPE_CHECKING:
+    from weylwalk.analysis.bands import dispersion
     from weylwalk.analysis.observables import (
         marginal,
         momentum_distribution,
@@ -21,31 +37,41 @@ if TYPE_CHECKING:
     from weylwalk.errors import InputError, JobError, ServiceError, StoreError, WeylwalkError
     from weylwalk.files.exports import export
     from weylwalk.files.states import read_state
-    from weylwalk.model.initial import gaussian, plane_wave, point
+    from weylwalk.model.initial import formula, gaussian, plane_wave, point
+    from weylwalk.model.layers import Absorb, Coin, Phase, Shift
     from weylwalk.model.state import State, from_array, from_sites
+    from weylwalk.model.walks import Coined, Custom, Dirac, Hop, Layers, Weyl
     from weylwalk.store.result import open_result
+else:
 
-_HOMES = {
-    "analysis.observables": "marginal momentum_distribution observe overlap radial_distribution",
-    "analysis.plots": "plot",
-    "client": "Client",
-    "errors": "InputError JobError ServiceError StoreError WeylwalkError",
-    "files.exports": "export",
-    "files.states": "read_state",
-    "model.initial": "gaussian plane_wave point",
-    "model.state": "State from_array from_sites",
-    "store.result": "open_result",
-}
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names.split():
+                return getattr(import_module(f"weylwalk.{module}"), name)
+        raise AttributeError(f"module 'weylwalk' has no attribute {name!r}")
+
 
 __all__ = [
+    "Absorb",
     "Client",
+    "Coin",
+    "Coined",
+    "Custom",
+    "Dirac",
+    "Hop",
     "InputError",
     "JobError",
+    "Layers",
+    "Phase",
     "ServiceError",
+    "Shift",
     "State",
     "StoreError",
+    "Weyl",
     "WeylwalkError",
+    "dispersion",
     "export",
+    "formula",
     "from_array",
     "from_sites",
     "gaussian",
@@ -60,13 +86,6 @@ __all__ = [
     "radial_distribution",
     "read_state",
 ]
-
-
-def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names.split():
-            return getattr(import_module(f"weylwalk.{module}"), name)
-    raise AttributeError(f"module 'weylwalk' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, cast
@@ -12,13 +12,15 @@ import numpy as np
 
 from weylwalk.errors import InputError, warn
 from weylwalk.files.jobs import read_job_file
-from weylwalk.files.states import read_initial, read_potential
+from weylwalk.files.states import read_initial, read_parameter, read_potential
 from weylwalk.model.arguments import as_path
 from weylwalk.model.exact import Spec
 from weylwalk.model.fields import fold_keys
-from weylwalk.model.initial import File, Upload
+from weylwalk.model.inputs import File, Held, Upload
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import bounds_text, hull
+from weylwalk.model.parameters import held_parameter
+from weylwalk.model.sampling import check_sample
 from weylwalk.model.state import State, as_state, from_array, squared_norm
 from weylwalk.model.sweep import as_data, combinations, sweep_axes, with_parameters
 from weylwalk.model.torus import lines_of, off_its_torus, reach_of
@@ -82,83 +84,95 @@ def _require_fit(state: State, spec: Evolution, source: str) -> None:
             )
 
 
+def _require_start(state: State, spec: Evolution, source: str) -> None:
+    state.require_whole("starting a job")
+    if state.dimension == spec.walk.axes and state.components != spec.walk.size:
+        raise InputError(f"{source} has {state.components} components, and the walk has {spec.walk.size}")
+
+
+def _require_norm(norm: float, spec: Evolution, source: str) -> None:
+    if not 0 < norm < 1e60:
+        problem = "is zero everywhere" if norm == 0 else f"has the norm {norm:.3g}: scale it down"
+        raise InputError(f"{source} {problem}")
+    if spec.precision == "single" and not 1e-30 < norm < 1e30:
+        raise InputError(
+            f"{source} has Σ|ψ|² = {norm:.3g}, which single precision cannot carry: normalise it"
+        )
+    if abs(norm - 1) > 1e-6:
+        warn(f"{source} has Σ|ψ|² = {norm:.9g}, not 1; it is used as it is")
+
+
+def _read(key: str, part: File | Held, spec: Evolution) -> tuple[State, str]:
+    """The values of an input, and what messages call it."""
+    if isinstance(part, Held):
+        return part.state, "the initial state" if key == "initial" else key
+    if key == "initial":
+        return read_initial(part, spec.period, spec.walk.body_centred), part.path
+    read = read_parameter if key.startswith("parameters.") else read_potential
+    return read(part, spec.period), part.path
+
+
 class _Resolver:
-    """Reads each file once, however many jobs of a sweep name it."""
+    """Turns inputs into uploads. It reads each once, however many jobs of a sweep name it."""
 
-    def __init__(self, given: State | None, upload: bool) -> None:
-        self._given, self._upload = given, upload
-        self._known: dict[Any, tuple[Upload, State]] = {}
+    def __init__(self, upload: bool) -> None:
+        self._upload = upload
+        self._known: dict[Hashable, tuple[Upload, State]] = {}
 
-    def _load(self, file: File, spec: Evolution, initial: bool) -> tuple[Upload, State]:
-        given = self._given if initial else None
-        source = "the initial state" if given else file.path
-        if not initial:
-            state = read_potential(file, spec.period)
-        else:
-            state = given or read_initial(file, spec.period, spec.walk.body_centred)
-            state.require_whole("starting a job")
+    def _load(self, key: str, part: File | Held, spec: Evolution) -> tuple[Upload, State]:
+        (state, source), initial = _read(key, part, spec), key == "initial"
+        if initial:
+            _require_start(state, spec, source)
         if state.dimension == spec.walk.axes:
             state = off_its_torus(state, spec.period, source)
         _require_fit(state, spec, source)
-        if initial and state.components != spec.walk.components:
-            raise InputError(
-                f"{source} has {state.components} components, and the walk has {spec.walk.components}"
-            )
         if state.spacing_assumed and not spec.walk.body_centred:
             warn(
                 f"the cells of {source} are put on every other site, though this walk uses them all: "
                 "give spacing=1, as in from_array(array, spacing=1), or spacing=2 to keep them apart"
             )
-        upload, norm = _describe(state, "array" if given else Path(source).name, self._upload)
-        if initial and not 0 < norm < 1e60:
-            raise InputError(
-                f"{source} is zero everywhere"
-                if norm == 0
-                else f"{source} has the norm {norm:.3g}: scale it down"
-            )
-        if initial and spec.precision == "single" and not 1e-30 < norm < 1e30:
-            raise InputError(
-                f"{source} has Σ|ψ|² = {norm:.3g}, which single precision cannot carry: normalise it"
-            )
-        if initial and abs(norm - 1) > 1e-6:
-            warn(f"{source} has Σ|ψ|² = {norm:.9g}, not 1; it is used as it is")
+        upload, norm = _describe(
+            state, "array" if isinstance(part, Held) else Path(source).name, self._upload
+        )
+        if initial:
+            _require_norm(norm, spec, source)
         reach = reach_of(state, lines_of(state), spec.period) if initial and spec.period else None
         return upload, replace(state, t=0, reach=reach)
 
-    def resolve(self, keys: Mapping[str, Any]) -> Prepared:
-        spec, inputs = Evolution.parse(keys), {}
-        if spec.uploads:
-            raise InputError('kind = "upload" is set by the client; give the file with kind = "file"')
-
-        def uploaded(part: Any, initial: bool) -> Any:
-            if not isinstance(part, File):
-                return part
-            key = (
-                part,
-                initial,
-                spec.period,
-                spec.walk.axes,
-                spec.walk.components,
-                spec.walk.body_centred,
-            )
-            if key not in self._known:
-                self._known[key] = self._load(part, spec, initial)
-            upload, inputs[upload.id] = self._known[key]
-            return upload
-
-        parts = {
-            "initial": uploaded(spec.initial, True),
-            "potential": [uploaded(p, False) for p in spec.potential],
-        }
-        spec = Evolution.parse({**keys, **parts}) if inputs else spec
+    def resolve(self, keys: Mapping[str, object]) -> Prepared:
+        spec, uploads, inputs = Evolution.parse(keys), {}, dict[str, State]()
+        for key, part in spec.inputs.items():
+            if isinstance(part, Upload):
+                raise InputError('kind = "upload" is set by the client; give the file with kind = "file"')
+            use = (key, part, spec.period, spec.walk.axes, spec.walk.size, spec.walk.body_centred)
+            if use not in self._known:
+                self._known[use] = self._load(key, part, spec)
+            uploads[key], state = self._known[use]
+            inputs.setdefault(uploads[key].id, state)
+        spec = spec.with_inputs(uploads) if uploads else spec
+        check_sample(spec, inputs)
         warn_of_traps(spec)
         return Prepared(spec, inputs)
 
 
-def make_request(what: Any, keys: Mapping[str, Any], *, upload: bool = True) -> Request:
+def with_held_inputs(table: Mapping[str, object]) -> dict[str, object]:
+    """The job's keys, with each array, state, result or path that stands for an input made into one."""
+    keys, initial, parameters = dict(table), table.get("initial"), table.get("parameters")
+    if isinstance(initial, np.ndarray | State | Result):
+        keys["initial"] = Held(
+            state=from_array(initial) if isinstance(initial, np.ndarray) else as_state(initial)
+        )
+    elif isinstance(initial, str | os.PathLike):
+        keys["initial"] = File(path=os.fspath(initial))
+    if isinstance(parameters, Mapping):
+        keys["parameters"] = {name: held_parameter(f"parameters.{name}", p) for name, p in parameters.items()}
+    return keys
+
+
+def make_request(what: object, keys: Mapping[str, object], *, upload: bool = True) -> Request:
     """`what` is an initial state, a job file, or a table of job keys; `keys` add to it or replace its own."""
     keys = {key: value for key, value in keys.items() if value is not None}
-    table: dict[str, Any] = {}
+    table: dict[str, object] = {}
     if isinstance(what, str | os.PathLike) and as_path("the job", what).suffix.lower() in (".toml", ".json"):
         table = read_job_file(Path(what))
     elif isinstance(what, Mapping) and "kind" not in what:
@@ -166,14 +180,8 @@ def make_request(what: Any, keys: Mapping[str, Any], *, upload: bool = True) -> 
     elif what is not None:
         table = {"initial": what}
     table |= fold_keys(keys)
-    initial, given = table.get("initial"), None
-    if isinstance(initial, np.ndarray | State | Result):
-        given = from_array(initial) if isinstance(initial, np.ndarray) else as_state(initial)
-        table["initial"] = {"kind": "file", "path": ""}
-    elif isinstance(initial, str | os.PathLike):
-        table["initial"] = {"kind": "file", "path": os.fspath(initial)}
-    sweep, resolver = table.pop("sweep", None), _Resolver(given, upload)
-    table = as_data(table)
+    sweep, resolver = table.pop("sweep", None), _Resolver(upload)
+    table = as_data(with_held_inputs(table))
     if sweep is None:
         return Request([resolver.resolve(table)])
     axes, jobs = sweep_axes(sweep), []

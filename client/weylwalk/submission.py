@@ -7,7 +7,6 @@ from typing import Any
 
 from weylwalk.errors import InputError, ServiceError, log
 from weylwalk.model.exact import Spec, kind_of
-from weylwalk.model.initial import Upload
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout, too_large
 from weylwalk.model.messages import brief
@@ -47,14 +46,12 @@ def _require_room(spec: Spec, workers: Sequence[dict[str, Any]]) -> None:
 
 def _own_uploads(spec: Spec, identifier: str) -> dict[str, Any]:
     """The job's keys, with uploads named for this submission, so that deleting another cannot take them."""
-    keys = spec.plain()
-    if isinstance(spec, Evolution):
-        for part, table in zip(
-            (spec.initial, *spec.potential), (keys["initial"], *keys["potential"]), strict=True
-        ):
-            if isinstance(part, Upload):
-                table["id"] = fingerprint([identifier, part.id])
-    return keys
+    if isinstance(spec, Evolution) and spec.uploads:
+        names = {key: {"id": fingerprint([identifier, upload])} for key, upload in spec.uploads.items()}
+        spec = spec.with_inputs(
+            {key: spec.inputs[key].model_copy(update=name) for key, name in names.items()}
+        )
+    return spec.plain()
 
 
 def _entries(request: Request, identifier: str) -> tuple[dict[str, dict[str, Any]], dict[str, State]]:

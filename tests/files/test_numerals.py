@@ -25,7 +25,7 @@ def test_spellings(text):
 
 
 @pytest.mark.parametrize(
-    "text", ["1 2", "1 .5", "1e 3", "1e -3", "1 2i", "1_2", "1+2", "1,5", "", "*", "1e999"]
+    "text", ["1 2", "1 .5", "1e 3", "1e -3", "1 2i", "1_2", "1+", "1,5", "", "*", "1e999"]
 )
 def test_what_is_not_one_number(text):
     with pytest.raises(ww.InputError, match=r"spinor\[1\]: must be a finite number"):

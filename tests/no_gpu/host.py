@@ -12,13 +12,19 @@ import numpy as np
 
 from no_gpu.arrays import FFT, XP, OnDevice
 from weylwalk.paths import cache_directory
+from weylwalk_worker.backends.cuda.sources import KERNELS
 
 HERE = Path(__file__).parent
 PROBLEMS = {1000: "the number of arguments is wrong", 2000: "not all threads reach the same barrier"}
 
 
 def kernel_names(source):
-    return re.findall(r"__global__ void (\w+)", source)
+    return re.findall(r"__global__ void (?:__launch_bounds__\(.*?\)\s+)?(\w+)", source)
+
+
+def all_kernels():
+    """Those of the files, and the one that is wholly generated."""
+    return {"tabulate", *(name for path in KERNELS.iterdir() for name in kernel_names(path.read_text()))}
 
 
 def with_shim(source):
@@ -57,12 +63,16 @@ def require_launched(name, problem):
 
 
 class HostRuntime:
-    """`edit` changes the source of a kernel, to show that a fault in it would be caught."""
+    """`edit` changes the source of a kernel, to show that a fault in it would be caught.
+
+    `traffic` has the bytes of amplitudes that each kernel has loaded from the device's memory, or stored
+    there.
+    """
 
     xp, fft = XP, FFT
 
     def __init__(self, edit=lambda source: source):
-        self.calls, self._edit = [], edit
+        self.calls, self.traffic, self._edit = [], {}, edit
 
     def to_host(self, array):
         self.calls.append("to_host")
@@ -84,12 +94,13 @@ class HostRuntime:
         values = [np.uint64(a.data_on_host.ctypes.data) if isinstance(a, OnDevice) else a for a in arguments]
         packed = (ctypes.c_char_p * len(values))(*(value.tobytes() for value in values))
         function = getattr(_library(source), f"launch_{name}")
+        counters = np.ctypeslib.as_array((ctypes.c_longlong * 2).in_dll(_library(source), "traffic"))
+        counters[:] = 0
         require_launched(name, function((ctypes.c_uint * 3)(*shape), packed, kinds, len(values), None))
+        self.traffic[name] = self.traffic.get(name, 0) + int(counters.sum())
 
 
 def replacing(old, new):
     """An `edit`, whose text must be in the kernels."""
-    from weylwalk_worker.backends.cuda.sources import KERNELS
-
     assert any(old in path.read_text() for path in KERNELS.iterdir()), f"no kernel has {old!r}"
     return lambda source: source.replace(old, new)

@@ -20,12 +20,25 @@ const bool WATCHED = false;
 
 #define __global__
 #define __device__
+#define __forceinline__ inline
+#define __launch_bounds__(...)
 #define __shared__ static
 #define __syncthreads() yield(__LINE__)
 #define UNWATCHED __attribute__((no_sanitize("thread"), noinline)) static
 
-struct Index { unsigned x, y; };
-static Index threadIdx, blockIdx, blockDim, gridDim;
+using std::fma;
+inline double __dmul_rn(double a, double b) { return a * b; }
+inline float __fmul_rn(float a, float b) { return a * b; }
+inline long long __double_as_longlong(double a) { return __builtin_bit_cast(long long, a); }
+
+// The bytes of amplitudes that sweeps and probes load and store.
+extern "C" { long long traffic[2]; }
+template <typename T> UNWATCHED T &counted(int kind, T &cell) { return traffic[kind] += sizeof cell, cell; }
+#define GLOBAL_LOAD(cell) counted(0, cell)
+#define GLOBAL_STORE(cell) counted(1, cell)
+
+struct Dimensions { unsigned x, y; };
+static Dimensions threadIdx, blockIdx, blockDim, gridDim;
 
 enum Problem { NONE = 0, ARGUMENT_COUNT = 1000, DIVERGENT_BARRIER = 2000 };
 const int ENDED = 0, STACK_BYTES = 1 << 18;

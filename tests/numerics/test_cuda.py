@@ -3,25 +3,28 @@
 import inspect
 import re
 import sys
+from collections import Counter
 
 import pytest
 
 import weylwalk as ww
-from no_gpu.host import HostRuntime, kernel_names, replacing
-from weylwalk.model.walks import Coined, Dirac, Weyl
-from weylwalk_worker.backends import tables
+from no_gpu.compiled import CUPY_ADDS, resources_used, sweep_and_probe
+from no_gpu.host import HostRuntime, all_kernels, kernel_names
+from weylwalk.model.formulas.scope import Scope
 from weylwalk_worker.backends.cuda.backend import CudaBackend
-from weylwalk_worker.backends.cuda.runtime import OPTIONS
-from weylwalk_worker.backends.cuda.sources import KERNELS, source
+from weylwalk_worker.backends.cuda.sources import source
+from weylwalk_worker.backends.cuda.stepping.emitter import table_source
 from weylwalk_worker.gpus import raised_by_gpu
 
 ARCHITECTURES = ["sm_75", "sm_80", "sm_86", "sm_89", "sm_90", "sm_100", "sm_120"]
-CUPY_ADDS = ["-ftz=true", "--device-as-default-execution-space"]
 BUILT_IN = [
-    Weyl(),
-    Weyl(dimension=2),
-    *(Dirac(mass=0.5, dimension=d) for d in (1, 2, 3)),
-    *(Coined(dimension=d, coin="grover", shift=s) for d in (1, 2, 3) for s in ("moving", "flip-flop")),
+    ww.Weyl(),
+    ww.Weyl(dimension=2),
+    *(ww.Dirac(0.5, dimension=d) for d in (1, 2, 3)),
+    *(
+        ww.Coined(d, "grover", shift)
+        for d, shift in zip((1, 2, 3), ("moving", "flip-flop", "moving"), strict=True)
+    ),
 ]
 needs_nvrtc = pytest.mark.skipif(sys.platform != "linux", reason="NVRTC is installed on Linux alone")
 
@@ -29,28 +32,14 @@ needs_nvrtc = pytest.mark.skipif(sys.platform != "linux", reason="NVRTC is insta
 def every_source():
     """For each built-in walk, and where only the number of components matters, for 8 and 16 too."""
     yield source("residues")
-    for double in (True, False):
-        yield from (source(file, double) for file in ("weyl_step", "weyl_modes"))
-        for size in sorted({walk.components for walk in BUILT_IN} | {8, 16}):
-            yield from (source(file, double, size) for file in ("reduce", "walk_modes"))
+    yield table_source([Scope().formula("phi", "sin(x*y) + random(z)").re], 3)[0]
+    for precision in ("double", "single"):
+        yield source("weyl_modes", precision == "double")
+        yield from (source("walk_modes", precision == "double", size) for size in (2, 4, 6, 8, 16))
         for walk in BUILT_IN:
-            yield source("stencil_step", double, walk.components, tables.terms(walk.stencil.pattern))
-
-
-def resources_used(text, architecture):
-    """Each kernel's bytes of stack and of spills."""
-    from cupy.cuda import nvrtc
-
-    program = nvrtc.createProgram(text, "kernel.cu", [], [])
-    try:
-        nvrtc.compileProgram(program, [*OPTIONS, *CUPY_ADDS, f"-arch={architecture}", "--ptxas-options=-v"])
-    except nvrtc.NVRTCError:
-        pytest.fail(nvrtc.getProgramLog(program))
-    pattern = (
-        r"properties for (\w+)\D+(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads"
-    )
-    found = re.findall(pattern, nvrtc.getProgramLog(program))
-    return {name: (int(stack), int(stores) + int(loads)) for name, stack, stores, loads in found}
+            yield from sweep_and_probe(walk=walk, precision=precision)
+    for walk in (ww.Weyl(), ww.Dirac(0.5)):
+        yield sweep_and_probe(walk=walk, potential={"kind": "linear", "gradient": [1, 2, 3]})[0]
 
 
 @needs_nvrtc
@@ -60,11 +49,25 @@ def test_every_kernel_compiles_with_no_spills(architecture):
     for text in dict.fromkeys(every_source()):
         used = resources_used(text, architecture)
         for name in kernel_names(text):
-            stack, spills = used[name]
             # The sine of a large angle takes a few words of stack.
-            assert spills == 0 and stack <= 64, (name, text.splitlines()[:3], used[name])
+            assert used[name].spills == 0 and used[name].stack <= 64, (
+                name,
+                text.splitlines()[:12],
+                used[name],
+            )
             compiled.add(name)
-    assert compiled == {name for path in KERNELS.glob("*.cu") for name in kernel_names(path.read_text())}
+    assert compiled == all_kernels()
+
+
+@needs_nvrtc
+def test_every_operation_of_formulas_compiles():
+    layers = [
+        ww.Phase(f"{name}(x*t)")
+        for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs", "floor")
+    ]
+    layers += [ww.Absorb("atan2(x, t) % 2 + density**0.5 + random(x, t)"), ww.Shift([[9, 9, 9], [0, 0, -9]])]
+    for text in sweep_and_probe(walk=ww.Layers(layers), precision="single", measure={"m": "1/(x*y)"}):
+        assert set(kernel_names(text)) <= set(resources_used(text, "sm_80"))
 
 
 @needs_nvrtc
@@ -77,11 +80,8 @@ def test_cupy_still_adds_those_options():
 
 @needs_nvrtc
 def test_a_spill_would_be_seen():
-    looping = replacing(
-        "const i64 site = THREAD;\n    if (site < wx * wy * wz)", "FOR_EACH(site, wx * wy * wz)"
-    )
-    text = looping(source("stencil_step", True, 4, tables.terms(Dirac(mass=0.5).stencil.pattern)))
-    assert resources_used(text, "sm_80")["stencil_step"][1] > 0
+    text = re.sub(r"#define DEPTH \d+", "#define DEPTH 12", sweep_and_probe(walk=ww.Dirac(0.5))[0])
+    assert resources_used(text, "sm_80")["sweep"].spills > 0
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="CuPy is installed on Linux alone")
@@ -99,8 +99,28 @@ def test_cupy_has_every_function_that_stands_in_for_it():
     assert all(raised_by_gpu(error) for error in errors) and not raised_by_gpu(MemoryError())
 
 
-@pytest.mark.parametrize(("walk", "kernel"), [({}, "weyl_step"), ({"kind": "coined"}, "stencil_step")])
-def test_one_launch_per_step_and_nothing_between(evolve_on, walk, kernel):
+def test_the_host_waits_for_a_batch_and_not_for_each_step_or_observation(evolve_on):
+    def calls(t):
+        runtime, keys = HostRuntime(), {"walk": ww.Coined(2), "absorber": {"x": [-9, 9], "width": 2}}
+        evolve_on(
+            CudaBackend(runtime), ww.point(), t=t, observe_every=1, lattice={"period": [20, 20]}, **keys
+        )
+        return Counter(runtime.calls)
+
+    few, many = calls(4), calls(24)
+    assert (few["sweep"], many["sweep"]) == (4, 24)
+    assert few["to_host"] == many["to_host"] and few["synchronize"] == many["synchronize"]
+
+
+@pytest.mark.parametrize(
+    ("walk", "period", "share"),
+    [(ww.Weyl(), [104] * 3, 0.5), (ww.Dirac(0.3), [56] * 3, 0.75), (ww.Coined(2), [200, 960], 0.4)],
+)
+def test_a_sweep_moves_fewer_bytes_than_one_pass_for_each_step(evolve_on, walk, period, share):
     runtime = HostRuntime()
-    evolve_on(CudaBackend(runtime), ww.point(), t=12, walk=walk, method="step")
-    assert runtime.calls == [kernel] * 12 + ["synchronize", "to_host"]
+    start = ww.plane_wave([0] * len(period))
+    result = evolve_on(
+        CudaBackend(runtime, 8), start, t=12, walk=walk, lattice={"period": period}, method="step"
+    )
+    one_pass = 2 * result.snapshot().nbytes
+    assert one_pass / 8 < runtime.traffic["sweep"] / 12 < share * one_pass

@@ -21,5 +21,5 @@ def test_every_radix_on_a_view(monkeypatch, dtype, tolerance, axis, inverse):
         expected, inner = whole.astype(complex), np.s_[:, 1:, 1:, 1:]
         function, norm = (np.fft.ifft, "forward") if inverse else (np.fft.fft, "backward")
         expected[inner] = function(expected[inner], axis=axis, norm=norm)
-        backend.fft(whole[inner], axis, inverse=inverse)
+        backend.spectra.fft(whole[inner], axis, inverse=inverse)
         assert np.abs(whole - expected).max() < tolerance * np.abs(expected).max()

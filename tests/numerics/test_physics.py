@@ -83,7 +83,7 @@ def test_the_absorber_takes_a_packet_and_reflects_next_to_nothing():
 LINE = {"walk": {"kind": "dirac", "dimension": 1, "mass": 0.3}, "t": 3}
 
 
-@pytest.mark.parametrize(("precision", "strength"), [("single", 1e9), ("single", 1e30), ("double", 1e200)])
+@pytest.mark.parametrize(("precision", "strength"), [("single", 1e9), ("single", 1e99), ("double", 1e200)])
 def test_a_huge_nonlinear_phase_is_still_a_phase(evolve, precision, strength):
     state = evolve(ww.point(), nonlinearity=strength, precision=precision, **LINE).snapshot()
     assert state.norm() == pytest.approx(1, abs=1e-5)
@@ -92,7 +92,10 @@ def test_a_huge_nonlinear_phase_is_still_a_phase(evolve, precision, strength):
 @pytest.mark.parametrize("more", [{}, {"observe_every": 1}, {"region": {"x": 10**10}}], ids=str)
 @pytest.mark.parametrize(
     "term",
-    [{"nonlinearity": 1e99, "precision": "single"}, {"potential": {"kind": "linear", "gradient": 1e299}}],
+    [
+        {"potential": {"kind": "formula", "phi": "1e299*x*t"}},
+        {"potential": {"kind": "linear", "gradient": 1e299}},
+    ],
 )
 def test_a_state_that_is_not_finite_is_never_a_result(evolve, term, more):
     with pytest.raises(ww.InputError, match="no longer finite"):

@@ -64,23 +64,24 @@ def test_the_size_of_many_snapshots(keys):
 
 def test_observations_take_time():
     coined = {"t": 3000, "walk": {"kind": "coined"}}
-    assert make_plan(spec(**coined), LAPTOP).seconds < 0.1
-    assert 2 < make_plan(spec(observe_every=1, **coined), LAPTOP).seconds < 12
+    plain, watched = (make_plan(spec(observe_every=n, **coined), LAPTOP).seconds for n in (None, 1))
+    assert plain < 0.02 and plain + 3000 * 10e-6 < watched < 1
 
 
 def test_launches_keep_a_small_long_job_off_the_gpu():
     ring = {"t": 10**6, "walk": {"kind": "coined"}, "lattice": {"period": [1024]}, "method": "step"}
     plan = make_plan(spec(**ring), WITH_GPU)
-    assert plan.device == "cpu" and "A100 would take 37" in plan.reason
-    assert make_plan(spec(device="gpu", **ring), WITH_GPU).seconds > 37
+    assert plan.device == "cpu" and "A100 would take 4." in plan.reason
+    # One launch for eight steps.
+    assert make_plan(spec(device="gpu", **ring), WITH_GPU).seconds > 10**6 / 8 * 37e-6
 
 
-def test_the_host_holds_what_a_gpu_resumes_from_and_its_field():
+def test_the_host_holds_what_a_gpu_resumes_from_and_the_gpu_its_field():
     keys, small_host = {"t": 300, "method": "step", "device": "gpu"}, replace(WITH_GPU, memory=10**9)
     plain = make_plan(spec(**keys), WITH_GPU)
     assert plain.host_memory > 32 * 301**3
     noisy = make_plan(spec(potential={"kind": "disorder", "strength": 1}, **keys), WITH_GPU)
-    assert noisy.host_memory > plain.host_memory + 32 * 301**3
+    assert noisy.host_memory == plain.host_memory and noisy.memory >= plain.memory + 32 * 301**3
     with pytest.raises(ww.InputError, match=r"1.07 GB of host memory beside the GPU's, and 1 GB"):
         make_plan(spec(**keys), small_host)
 

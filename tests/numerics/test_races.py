@@ -5,8 +5,9 @@ import sys
 import pytest
 
 import weylwalk as ww
-from no_gpu.host import HostRuntime, kernel_names, replacing
+from no_gpu.host import HostRuntime, all_kernels, kernel_names, replacing
 from no_gpu.races import KernelFault, RaceRuntime
+from weylwalk_worker.backends.cpu.backend import CpuBackend
 from weylwalk_worker.backends.cuda.backend import CudaBackend
 from weylwalk_worker.backends.cuda.sources import KERNELS
 from weylwalk_worker.selftest.checks import checks
@@ -27,8 +28,19 @@ def test_every_kernel_is_free_of_races_and_overruns(precision):
             if case.precision == precision:
                 outcome, _ = judge(case, CudaBackend(runtime, max_blocks=3), {"reference": case.expected()})
                 assert not outcome.problem, case.name
-    files = [path for path in KERNELS.glob("*.cu") if precision == "double" or path.stem != "residues"]
-    assert {name for path in files for name in kernel_names(path.read_text())} <= set(runtime.calls)
+    exact = kernel_names((KERNELS / "residues.cu").read_text())
+    assert all_kernels() - set(exact if precision == "single" else ()) <= set(runtime.calls)
+
+
+def test_slabs_and_long_hops(evolve_on, monkeypatch):
+    """Each slab overwrites planes that the one before it has read."""
+    monkeypatch.setattr("weylwalk_worker.backends.cuda.stepping.tiling.WHOLE_BYTES", 0)
+    for walk in (ww.Weyl(), ww.Layers([ww.Coin("hadamard"), ww.Shift([[1, 9, 1], [-1, -9, -9]])])):
+        keys = {"t": 4, "walk": walk, "lattice": {"period": [26, 4, 30]}, "method": "step"}
+        start = ww.formula(["random(x, y, z)", "i*x"], x=[-12, 12], y=[0, 0], z=[0, 0])
+        with RaceRuntime() as runtime:
+            found = evolve_on(CudaBackend(runtime), start, **keys).snapshot()
+        assert abs(ww.overlap(found, evolve_on(CpuBackend(), start, **keys)) - 1) < 1e-14
 
 
 def test_the_kernels_for_many_components(evolve_on):
@@ -41,12 +53,13 @@ def test_the_kernels_for_many_components(evolve_on):
 @pytest.mark.parametrize(
     ("case", "old", "new", "report"),
     [
-        (STEP, "__syncthreads();", "", "data race"),
-        (STEP, "losses[threadIdx.x] = loss", "losses[threadIdx.x + 1] = loss", "out of bounds"),
-        (STEP, "lost[slot * gridDim.x + blockIdx.x]", "lost[0]", "order of its blocks"),
-        (STEP, "squares[site] =", "squares[site + 1] =", "SEGV"),
+        (STEP, "__syncthreads(), turn ^= 1", "turn ^= 1", "data race"),
+        (STEP, "values[threadIdx.x] = value;", "values[threadIdx.x + 1] = value;", "out of bounds"),
+        (STEP, "* gridDim.x + blockIdx.x] = value", "* gridDim.x] = value", "order of its blocks"),
+        (STEP, "around(to_plane + i, planes)", "around(from_plane + i, planes)", "order of its blocks"),
+        (STEP, "* cells + cell.k] =", "* cells + cell.k + 1] =", "SEGV"),
     ],
-    ids=["no barrier", "past shared memory", "between blocks", "past an array"],
+    ids=["no barrier", "past shared memory", "between blocks", "in place", "past an array"],
 )
 def test_a_fault_is_caught(case, old, new, report):
     with RaceRuntime(replacing(old, new)) as runtime, pytest.raises(KernelFault, match=report):

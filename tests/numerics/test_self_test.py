@@ -4,23 +4,23 @@ import json
 
 import pytest
 
-from no_gpu.host import HostRuntime, kernel_names, replacing
+from no_gpu.host import HostRuntime, all_kernels, replacing
 from no_gpu.stand_in import StandIn, needs_linux
 from processes import cli
 from weylwalk_worker.backends.cuda.backend import CudaBackend
-from weylwalk_worker.backends.cuda.sources import KERNELS
 from weylwalk_worker.selftest.running import first_failure
 
 FAULTS = {
-    "weyl_step": ("k ? k - 1 : nz - 1", "k > 1 ? k - 1 : nz - 1"),
-    "stencil_step": ("(REAL)-sin(g * square)", "(REAL)sin(g * square)"),
-    "absorbed": ("half = THREADS / 2", "half = THREADS / 4"),
+    "sweep": ("start - steps * REACH_X", "start - (steps - 1) * REACH_X + 1"),
+    "halo": ("threadIdx.x % TILE_Z < steps * REACH_Z", "threadIdx.x % TILE_Z <= steps * REACH_Z"),
+    "tables": ("+ cell, length)", "+ cell + (axis == 0), length)"),
+    "random": ("hash >> 27", "hash >> 26"),
+    "absorbed": ("half = BLOCK / 2", "half = BLOCK / 4"),
     "walk_modes": ("if (left == 1) break", "if (left <= 2) break"),
     "weyl_modes": ("a.conj() * v - b.conj() * u", "a.conj() * v - b * u"),
     "octant_modes": ("0.5 * (up[n] - down[n])", "0.5 * (down[n] - up[n])"),
     "unfold": ("(p & 1 ? gz[k] : 1)", "1"),
-    "densities": ("square += right.square()", "square = right.square()"),
-    "spin": ("left[r] * right.conj()", "(left[r] * right.conj()).conj()"),
+    "observe": ("= probe(psi, fields, tallies)", "= probe(psi, fields, tallies) * (i + 1)"),
     "krawtchouk": ("m * (n - m + 1)", "m * (n - m)"),
     "site_sums": ("w[s ? 3 : 2]", "w[2]"),
     "rebuild": ("(int)(scale + drop)", "(int)(scale + drop + 1)"),
@@ -34,9 +34,7 @@ def test_the_short_form_passes_on_each_back_end(backend):
 def test_the_short_form_runs_every_kernel():
     runtime = HostRuntime()
     assert first_failure(CudaBackend(runtime)) == ""
-    assert {name for path in KERNELS.glob("*.cu") for name in kernel_names(path.read_text())} <= set(
-        runtime.calls
-    )
+    assert all_kernels() <= set(runtime.calls)
 
 
 @pytest.mark.parametrize("fault", FAULTS)
@@ -46,9 +44,8 @@ def test_a_broken_kernel_is_caught(fault):
 
 @needs_linux
 def test_the_command_reports_each_device_and_fails_with_one(tmp_path):
-    """The fault shows only where a thread has to take a second site, so the short form would pass."""
-    loop = "REAL sign) {\n    FOR_EACH(site, nx * ny * nz) {"
-    once = "REAL sign) {\n    if (const i64 site = THREAD; site < nx * ny * nz) {"
+    """The fault shows only where a row is longer than some tiles, so the short form would pass."""
+    loop, once = "&& cell.k < new_z;", "&& cell.k < new_z && cell.k < 5000;"
     gpu = StandIn(tmp_path, memory=3 * 10**7, allocatable=10**9, devices=[None, (loop, once)])
     done = cli("doctor", "--self-test", "--json", env=gpu.env, status=1)
     assert done.stderr == "error: the self-test failed on GPU 1: Stand-in\n"

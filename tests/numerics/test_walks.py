@@ -18,10 +18,8 @@ from reference import (
     roll_steps,
     walk_matrix,
 )
-from weylwalk.model.lattice import Grid
-from weylwalk.model.terms import Disorder
-from weylwalk_worker.backends.cpu import stencil_source
 from weylwalk_worker.backends.cpu.backend import CpuBackend
+from weylwalk_worker.backends.cpu.stepping import compiling, tiling
 
 WALKS = {
     "weyl3": ({}, (4, 6, 4)),
@@ -163,7 +161,6 @@ def test_threads_change_no_bit(evolve_on, monkeypatch, name):
     walk, period = WALKS[name]
     period = tuple(3 * n for n in period)
     monkeypatch.setattr("weylwalk_worker.backends.cpu.threads.SITES_PER_THREAD", 1)
-    monkeypatch.setattr("weylwalk_worker.backends.cpu.stencil_step.SITES_PER_THREAD", 1)
     for lattice in ({}, {"period": period}):
         one, three = (
             evolve_on(CpuBackend(n), start_for(walk, period), t=7, walk=walk, lattice=lattice, method="step")
@@ -183,18 +180,18 @@ LONG_HOPS = {
 
 @pytest.mark.parametrize("walk", [WALKS["grover"][0], WALKS["dirac2"][0], LONG_HOPS], ids=lambda w: w["kind"])
 @pytest.mark.parametrize("period", [None, (4, 6), (26, 6), (190, 10)])
-def test_wavefronts_change_no_bit(evolve_on, monkeypatch, walk, period):
+def test_tiles_and_sweeps_change_no_bit(evolve_on, monkeypatch, walk, period):
     start, keys = start_for(walk, period or (9, 5)), {"t": 45, "walk": walk, "lattice": {"period": period}}
     keys |= {"nonlinearity": 3, "absorber": {"y": [-3, 2], "width": 1}}
     plain = evolve_on(CpuBackend(1), start, observe_every=45, **keys)
     monkeypatch.setattr("weylwalk_worker.backends.cpu.threads.SITES_PER_THREAD", 1)
-    monkeypatch.setattr("weylwalk_worker.backends.cpu.stencil_step.PLANE_BYTES", 0)
+    monkeypatch.setattr(tiling, "ROW_BYTES", 0)
     absorbed = set()
     for threads, every in ((1, 45), (3, 45), (2, 7)):
         result = evolve_on(CpuBackend(threads), start, observe_every=every, **keys)
         assert np.array_equal(result.snapshot().sites()[1], plain.snapshot().sites()[1])
         absorbed.add(float(result.observe()["absorbed"][-1]))
-    assert list(absorbed) == [pytest.approx(float(plain.observe()["absorbed"][-1]), rel=1e-13)]
+    assert list(absorbed) == [float(plain.observe()["absorbed"][-1])]
 
 
 @settings(max_examples=15)
@@ -238,22 +235,44 @@ def test_values_from_hiperwalk(evolve, method):
             )
 
 
-def test_a_sweep_over_mass_or_coin_compiles_once(evolve_on):
-    walks = [{"kind": "dirac", "dimension": 1, "mass": m} for m in (0.5, 0, 1)]
-    for family in (
-        walks,
-        [{"kind": "coined", "coin": coin} for coin in ("hadamard", "grover", [[1, 0], [0, 1]])],
-    ):
-        counts = []
-        for walk in family:
-            evolve_on(CpuBackend(), ww.point(), t=2, walk=walk, method="step")
-            counts.append(stencil_source.compiled.cache_info().misses)
-        assert len(set(counts)) == 1
+@pytest.mark.parametrize(
+    "job",
+    [
+        lambda v: {"walk": {"kind": "dirac", "dimension": 1, "mass": v}},
+        lambda v: {"walk": {"kind": "coined", "coin": "rotation", "angle": v}},
+        lambda v: {
+            "walk": {
+                "kind": "coined",
+                "coin": [[np.cos(v + 0.1), np.sin(v + 0.1)], [np.sin(v + 0.1), -np.cos(v + 0.1)]],
+            }
+        },
+        lambda v: {
+            "walk": {"kind": "coined"},
+            "potential": {"kind": "disorder", "strength": v, "seed": int(9 * v)},
+        },
+        lambda v: {"walk": ww.Layers([ww.Coin("rx", "a*x*t"), ww.Shift([1, 0])]), "parameters": {"a": v}},
+    ],
+    ids=["mass", "angle", "matrix", "disorder", "parameter"],
+)
+def test_a_sweep_compiles_once(evolve_on, job):
+    counts = set()
+    for value in (0.5, 0, 1):
+        evolve_on(CpuBackend(), ww.point(), t=2, method="step", **job(value))
+        counts.add(compiling.compiled.cache_info().misses)
+    assert len(counts) == 1
 
 
-def test_disorder_depends_on_seed_and_site_alone():
-    disorder = Disorder(strength=2, seed=3)
-    large = disorder.on(Grid((-100, -100), (1, 1), (200, 200)))
-    assert np.array_equal(disorder.on(Grid((1, -4), (2, 2), (3, 5))), large[101:107:2, 96:106:2])
+def test_disorder_depends_on_seed_and_site_alone(evolve_on):
+    def phases(**box):
+        keys = {
+            "walk": ww.Layers([ww.Shift([[0, 0]])]),
+            "potential": {"kind": "disorder", "strength": 2, "seed": 3},
+        }
+        return -np.angle(
+            evolve_on(CpuBackend(), ww.formula(["1"], **box), t=1, **keys).snapshot().to_xarray()[0]
+        )
+
+    large = phases(x=[-100, 99], y=[-100, 99])
+    assert np.abs(phases(x=[1, 5], y=[-4, 4]) - large[101:106, 96:105]).max() < 1e-15
     assert large.var() == pytest.approx(1 / 3, rel=0.02)
     assert abs(np.mean(large[1:] * large[:-1])) < 0.01

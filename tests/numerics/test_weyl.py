@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import weylwalk as ww
 from reference import HIPERWALK, PROPAGATORS, dense, paper_hops, random_sites, roll_steps, walk_matrix
-from weylwalk_worker.backends.cpu import weyl_step
 from weylwalk_worker.backends.cpu.backend import CpuBackend
+from weylwalk_worker.backends.cpu.stepping import tiling
 from weylwalk_worker.methods import point, spectral
 
 METHODS = ["step", "spectral", "pathsum"]
@@ -57,7 +57,7 @@ def test_threads_tiles_and_sweeps_change_no_bit(evolve_on, monkeypatch, period):
         {"t": 27, "method": "step", "lattice": {"period": period}},
     )
     plain = evolve_on(CpuBackend(1), start, snapshot_every=1, **keys).snapshot().sites()[1]
-    monkeypatch.setattr(weyl_step, "TILE_BYTES", 20_000)
+    monkeypatch.setattr(tiling, "LINE_BYTES", 20_000)
     monkeypatch.setattr("weylwalk_worker.backends.cpu.threads.SITES_PER_THREAD", 1)
     assert np.array_equal(evolve_on(CpuBackend(3), start, **keys).snapshot().sites()[1], plain)
     assert (
@@ -107,7 +107,7 @@ def test_the_norm_holds_for_10000_steps(evolve):
 def test_a_small_torus_swept_many_times_at_once_changes_no_bit(evolve_on, monkeypatch, period):
     start, keys = random_state(period), {"t": 1001, "method": "step", "lattice": {"period": period}}
     at_once = evolve_on(CPU, start, snapshots=[77], **keys).snapshot().sites()[1]
-    monkeypatch.setattr(weyl_step, "MANY_STEPS", 10**9)
+    monkeypatch.setattr("weylwalk_worker.backends.cpu.threads.SITES_PER_THREAD", 1e-9)
     assert np.array_equal(at_once, evolve_on(CPU, start, **keys).snapshot().sites()[1])
 
 
@@ -191,7 +191,7 @@ def test_a_region_is_that_part_of_the_whole(evolve, monkeypatch, method, region,
 def test_a_large_spectrum_is_shared_by_halves(evolve, monkeypatch):
     monkeypatch.setattr(spectral, "SMALL_BYTES", 64)
     keys = {"t": 9, "observe_every": 3, "lattice": {"period": (20, 8, 8)}}
-    monkeypatch.setattr("weylwalk_worker.methods.observation._SLAB_SITES", 32)
+    monkeypatch.setattr("weylwalk_worker.methods.evolver._SLAB_SITES", 32)
     first, second = (
         evolve(random_state((20, 8, 8)), method=method, **keys).observe() for method in ("step", "spectral")
     )

@@ -39,12 +39,25 @@ def calls(client):
         "lattice": {},
         "potential": [],
         "absorber": None,
+        **dict.fromkeys(("parameters", "seed", "vector_potential", "measure")),
         **LINE,
     }
     found = {
         ww.point: {"at": [0], "spinor": [1, 0]},
         ww.gaussian: {"sigma": 1, "center": [0], "cutoff": 3, **wave},
         ww.plane_wave: wave,
+        ww.formula: {"spinor": ["x", 0], "x": [0, 1], "y": None, "z": None},
+        ww.dispersion: {"walk": ww.Coined(), "k": 0.3, "parameters": {"a": 1}},
+        ww.Weyl: {"kind": "weyl", "chirality": "+", "dimension": 2},
+        ww.Dirac: {"kind": "dirac", "mass": "x", "chirality": "+", "dimension": 2},
+        ww.Coined: {"kind": "coined", "dimension": 1, "coin": "rx", "shift": "moving", "angle": 1},
+        ww.Custom: {"kind": "custom", "hops": [ww.Hop([1], [[1]])]},
+        ww.Hop: {"h": [1], "matrix": [[1]]},
+        ww.Layers: {"kind": "layers", "layers": [ww.Shift([1])], "dimension": 1, "components": 1},
+        ww.Coin: {"coin": "rx", "angle": "x", "on": [0, 1], "where": "x > 0"},
+        ww.Shift: {"shift": [1, 0]},
+        ww.Phase: {"phase": "x"},
+        ww.Absorb: {"absorb": "x > 0", "name": "wall"},
         ww.from_array: {"array": np.ones((2, 3)), "origin": [0], "spacing": 1},
         ww.from_sites: {"positions": [[0]], "amplitudes": [[1, 0]]},
         ww.read_state: {
@@ -119,7 +132,7 @@ def test_no_raw_error_escapes(processes, tmp_path, monkeypatch):
     public = {getattr(module, name) for module in (ww, weylwalk_worker) for name in module.__all__}
     assert {f for f in public - set(right) if inspect.isfunction(f)} == set()
     for function, arguments in right.items():
-        assert set(inspect.signature(function).parameters) - {"keys"} <= set(arguments), function
+        assert set(inspect.signature(function).parameters) - {"keys", "values"} <= set(arguments), function
         changes = [{name: n} for name in arguments for n in range(len(WRONG))]
         changes += [
             {name: rng.randrange(len(WRONG)) for name in arguments if rng.random() < 0.5} for _ in range(20)

@@ -73,7 +73,7 @@ def test_a_gpu_that_dies(processes, tmp_path):
 
 
 def test_a_gpu_with_a_broken_kernel_is_never_offered(processes, tmp_path):
-    gpu = StandIn(tmp_path, devices=[("(REAL)-0.25", "(REAL)-0.2500001")])
+    gpu = StandIn(tmp_path, devices=[("__dmul_rn(a, b)", "__dmul_rn(a, b) * 1.0000001")])
     processes.serve("--workers=0")
     entry = processes.entry(processes.worker("--device=gpu", env=gpu.env))
     assert not entry["gpu"] and "failed the self-test: Weyl step, in double precision" in entry["no_gpu"]

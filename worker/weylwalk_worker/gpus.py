@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from importlib.util import find_spec
 
-from weylwalk_worker.backends import load_backend
+from weylwalk_worker.backends.loader import load_backend
 
 
 @dataclass(frozen=True)

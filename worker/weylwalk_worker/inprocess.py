@@ -16,14 +16,17 @@ from weylwalk.model.layout import Layout
 from weylwalk.model.state import State
 from weylwalk.prepare import prepare
 from weylwalk.store.result import Result
-from weylwalk.store.series import Series, stack
-from weylwalk_worker.backends import Backend, gpu_runtime, load_backend
+from weylwalk.store.series import Series, joined
+from weylwalk_worker.backends.cuda.runtime import gpu_runtime
+from weylwalk_worker.backends.interface import Backend
+from weylwalk_worker.backends.loader import load_backend
 from weylwalk_worker.exact.site import site_limbs
 from weylwalk_worker.gpus import error_text, raised_by_gpu
 from weylwalk_worker.machine import CPU_ONLY, Resources, local_resources
 from weylwalk_worker.methods.base import Setting
+from weylwalk_worker.methods.catalogue import evolver_for
 from weylwalk_worker.methods.compilation import note_compiled
-from weylwalk_worker.methods.controller import Controller
+from weylwalk_worker.methods.controller import Absorbed, Controller
 from weylwalk_worker.methods.planner import Plan, make_plan
 
 T = TypeVar("T")
@@ -35,28 +38,28 @@ class _Kept(Result):
     def __init__(self, record: dict[str, Any]) -> None:
         super().__init__(record, None)
         self._states: dict[int, State] = {}
-        self._rows: list[dict[str, Any]] = []
+        self._parts: list[Series] = []
 
     def snapshot(self, t: int | None = None) -> State:
         return self._states[self._time(t)]
 
     def _series(self) -> Series:
-        return stack(self._rows)
+        return joined(self._parts)
 
 
 class _Keeper:
     def __init__(self, result: _Kept, last: int) -> None:
         self._result, self._last = result, last
 
-    def observed(self, row: dict[str, Any]) -> None:
-        self._result._rows.append(row)
+    def observed(self, series: Series) -> None:
+        self._result._parts.append(series)
 
-    def snapshot(self, state: State, absorbed: float) -> None:
+    def snapshot(self, state: State, absorbed: Absorbed) -> None:
         # The last state may keep the method's own array, unless it is only a window of it.
         self._result._states[state.t] = state.load(copy=state.t < self._last or state.window is not None)
         self._result.record["items"].append({"kind": "snapshot", "t": state.t})
 
-    def paused(self, t: int, absorbed: float, state: Callable[[], State] | None) -> None:
+    def paused(self, t: int, absorbed: Absorbed, state: Callable[[], State] | None) -> None:
         """Nothing is saved on the way."""
 
 
@@ -72,7 +75,7 @@ def run_in_memory(spec: Evolution, inputs: Mapping[str, State], plan: Plan, back
             "package_version": __version__,
         }
     )
-    controller = Controller(Setting(spec, Layout(spec), backend, inputs), plan.method)
+    controller = Controller(Setting(spec, Layout(spec), backend, inputs), evolver_for(spec, plan.method))
     controller.run(spec.snapshot_times, spec.observation_times, _Keeper(result, spec.t))
     result.record["timings"] = {"total": time.perf_counter() - started}
     return result

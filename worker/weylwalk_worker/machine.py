@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 
 from weylwalk.errors import InputError
-from weylwalk_worker.backends import gpu_runtime
+from weylwalk_worker.backends.cuda.runtime import gpu_runtime
 from weylwalk_worker.gpus import Gpus, find_gpus
 
 CGROUPS = Path("/sys/fs/cgroup")

@@ -13,8 +13,9 @@ from xarray.core import indexing
 from weylwalk.analysis.observables import observe, union_coordinates
 from weylwalk.model.fields import AXES
 from weylwalk.model.lattice import Cells, bounds_text
+from weylwalk.model.series import DIMENSIONS
 from weylwalk.model.state import State
-from weylwalk.store.series import DIMENSIONS, Series, stack
+from weylwalk.store.series import Series, stack
 
 
 class _Lazy(BackendArray):

@@ -1,78 +1,75 @@
-"""From marginals to means, widths and spin: the part that workers and notebooks share."""
+"""From marginals to means, widths and spin: the part that workers and notebooks share.
+
+Arrays have a first axis of times, so that many observations cost little more than one. Each time is worked
+out by itself, and so does not depend on which others come with it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 
-from weylwalk.model import torus
-from weylwalk.model.lattice import Period, Reach
-from weylwalk.model.walks import PAULI
+from weylwalk.model.coins import PAULI
+from weylwalk.model.lattice import Period
+from weylwalk.model.torus import Line
 
 
-@dataclass
-class Sums:
-    """`lines[axis]` lists (x, probabilities); `cross[a, b]` is Σ p·Δa·Δb for a < b; `rho` is Σ ψψ†."""
+def _opened(x: np.ndarray, cut: np.ndarray, period: int) -> np.ndarray:
+    """(time, site): the distances on from the cut. On a torus, x is in [−period/2, period/2)."""
+    if not period:
+        return (x - cut[:, None]).astype(float)
+    distance = x.astype(float) - ((cut + period // 2) % period - period // 2)[:, None]
+    return np.add(distance, period, out=distance, where=distance < 0)
 
-    lines: list[list[torus.Line]]
-    cross: np.ndarray
-    rho: np.ndarray
 
-    @classmethod
-    def zero(cls, dimension: int, components: int) -> Self:
-        return cls(
-            [[] for _ in range(dimension)], np.zeros((dimension,) * 2), np.zeros((components,) * 2, complex)
-        )
-
-    def add(self, coordinates: Sequence[np.ndarray], lines: Sequence[np.ndarray], rho: np.ndarray) -> None:
-        for held, x, p in zip(self.lines, coordinates, lines, strict=True):
-            held.append((x, p))
-        self.rho += rho
+def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return (a * b).sum(axis=-1)
 
 
 @dataclass(frozen=True)
 class Placement:
-    """Turns coordinates into distances from the mean. On a torus, those below `cut` count one period on."""
+    """Along one axis: the mean lies `offset` on from `cut`.
 
-    cut: int
+    On a torus, what is below the cut counts one period on.
+    """
+
+    cut: np.ndarray
     period: int
-    offset: float
-    variance: float
+    offset: np.ndarray
+    variance: np.ndarray
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return ((x - self.cut) % self.period if self.period else x - self.cut) - self.offset
+    @classmethod
+    def of(cls, line: Line, cut: np.ndarray, period: int) -> "Placement":
+        x, p = line
+        total, distance = p.sum(axis=1), _opened(x, cut, period)
+        total[total == 0] = 1
+        offset = _dot(p, distance) / total
+        distance -= offset[:, None]
+        return cls(cut, period, offset, _dot(p, np.square(distance, out=distance)) / total)
 
-
-def unwrapped(sums: Sums, period: Period, reach: Sequence[Reach] | None) -> list[Placement]:
-    places = []
-    for axis in range(len(sums.lines)):
-        x, p = torus.merged(sums.lines[axis])
-        p = p / (p.sum() or 1)
-        length = period[axis] if period else 0
-        cut = torus.cut((x, p), length, reach[axis] if reach else None) if length else int(x[len(x) // 2])
-        distance = Placement(cut, length, 0.0, 0.0)(x)
-        offset = float(p @ distance)
-        places.append(Placement(cut, length, offset, float(p @ (distance - offset) ** 2)))
-    return places
+    def from_mean(self, x: np.ndarray) -> np.ndarray:
+        return _opened(x, self.cut, self.period) - self.offset[:, None]
 
 
-def summarise(sums: Sums, places: Sequence[Placement], period: Period) -> dict[str, Any]:
-    """Everything but the norm is conditional on the probability that is left."""
-    norm = float(np.trace(sums.rho).real)
-    scale = 1 / norm if norm > 0 else np.nan
-    mean = np.array([place.cut + place.offset for place in places])
+def summarise(
+    rho: np.ndarray, fourth: np.ndarray, cross: np.ndarray, places: Sequence[Placement], period: Period
+) -> dict[str, np.ndarray]:
+    """From Σψψ† (time, C, C), Σp², and Σ p·Δa·Δb (time, a, b) for a < b, where p is the density.
+
+    Everything but the norm is conditional on the probability that is left.
+    """
+    norm = np.trace(rho, axis1=1, axis2=2).real
+    scale = np.divide(1, norm, out=np.full(len(norm), np.nan), where=norm > 1e-300)
+    mean = np.stack([place.cut + place.offset for place in places], axis=1)
     if period:
         mean -= np.floor((mean + 1e-9) / period + 0.5) * period
-    values: dict[str, Any] = {
-        "norm": norm,
-        "mean": mean * (1 if norm > 0 else np.nan),
-        "covariance": (sums.cross + sums.cross.T) * scale + np.diag([place.variance for place in places]),
-    }
-    if len(sums.rho) in (2, 4):
-        sigma = [np.kron(np.eye(len(sums.rho) // 2), matrix) for matrix in PAULI]
-        values["spin"] = np.einsum("sij,ji->s", sigma, sums.rho).real * scale
-    weights = np.linalg.eigvalsh(sums.rho / (norm or 1))
-    weights = weights[weights > 1e-300]
-    values["entropy"] = max(0.0, float(-weights @ np.log2(weights)))
-    return values
+    covariance, axes = (cross + cross.transpose(0, 2, 1)) * scale[:, None, None], range(len(places))
+    covariance[:, axes, axes] += np.stack([place.variance for place in places], axis=1)
+    values = {"norm": norm, "mean": mean + 0 * scale[:, None], "covariance": covariance}
+    if (size := rho.shape[1]) in (2, 4):
+        sigma = np.array([np.kron(np.eye(size // 2), matrix).T.ravel() for matrix in PAULI])
+        values["spin"] = _dot(sigma, rho.reshape(len(rho), 1, -1)).real * scale[:, None]
+    weights = np.linalg.eigvalsh(rho * np.nan_to_num(scale)[:, None, None])
+    values["entropy"] = np.maximum(0.0, -_dot(weights, np.log2(np.where(weights > 1e-300, weights, 1)))) + 0.0
+    ratio = np.divide(norm**2, fourth, out=np.full(len(norm), np.nan), where=fourth > 0)
+    return values | {"participation_ratio": ratio}

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from weylwalk.analysis.moments import Sums, summarise, unwrapped
+from weylwalk.analysis.moments import Placement, summarise
 from weylwalk.errors import InputError
+from weylwalk.model import torus
 from weylwalk.model.arguments import as_real, as_vector
 from weylwalk.model.fields import AXES, MAX_COORDINATE
 from weylwalk.model.lattice import Grid, hull, tile_shape, tiles, torus_bounds
@@ -44,40 +45,37 @@ def observe(state: State | Snapshots) -> dict[str, Any]:
     state = as_state(state)
     state.require_whole("observing")
     state.require_sites()
-    d, sums, fourth = state.dimension, Sums.zero(state.dimension, state.components), 0.0
-    reference = [(lo + hi) // 2 for lo, hi in hull([block.grid for block in state.blocks])]
-    raw = np.zeros((d, d))
+    d, period, fourth = state.dimension, state.period, 0.0
+    lines: list[list[torus.Line]] = [[] for _ in range(d)]
+    rho, cross = np.zeros((state.components,) * 2, complex), np.zeros((d, d))
+    middle = np.array([(lo + hi) // 2 for lo, hi in hull([block.grid for block in state.blocks])])
 
-    def cross(grid: Grid, p: np.ndarray, offsets: Sequence[Any]) -> np.ndarray:
-        found = np.zeros((d, d))
+    def add_cross(p: np.ndarray, offsets: Sequence[np.ndarray]) -> None:
         for a, b in combinations(range(d), 2):
-            found[a, b] = (
-                offsets[a](grid.coordinates(a)) @ summed_onto(p, (a, b)) @ offsets[b](grid.coordinates(b))
-            )
-        return found
+            cross[a, b] += offsets[a] @ summed_onto(p, (a, b)) @ offsets[b]
 
     for grid, tile in state.tiles():
         p, flat = _density(tile), tile.reshape(len(tile), -1).astype(complex, copy=False)
-        sums.add(
-            [grid.coordinates(a) for a in range(d)],
-            [summed_onto(p, [a]) for a in range(d)],
-            flat @ flat.conj().T,
-        )
+        for a in range(d):
+            lines[a].append((grid.coordinates(a), summed_onto(p, [a])))
+        rho += flat @ flat.conj().T
         fourth += float(np.vdot(p, p))
-        raw += (
-            0 if state.period else cross(grid, p, [lambda x, r=r: (x - r).astype(float) for r in reference])
-        )
-    places, norm = unwrapped(sums, state.period, state.reach), float(np.trace(sums.rho).real)
-    if state.period and d > 1:
-        # Where to open the torus is known only now.
-        sums.cross = sum((cross(grid, p, places) for grid, p in densities(state)), sums.cross)
+        if not period:
+            add_cross(p, [(grid.coordinates(a) - middle[a]).astype(float) for a in range(d)])
+    places = []
+    for a, (x, p) in enumerate(map(torus.merged, lines)):
+        cut = torus.cut((x, p), period[a], state.reach[a] if state.reach else None) if period else middle[a]
+        places.append(Placement.of((x, p[None]), np.array([cut]), period[a] if period else 0))
+    if not period:
+        shift = [place.offset[0] for place in places]
+        cross -= np.trace(rho).real * np.triu(np.outer(shift, shift), 1)
     elif d > 1:
-        shift = [place.cut - r + place.offset for place, r in zip(places, reference, strict=True)]
-        sums.cross = raw - norm * np.triu(np.outer(shift, shift), 1)
-    return summarise(sums, places, state.period) | {
-        "participation_ratio": norm**2 / fourth if fourth else math.nan,
-        "return_probability": float(_density(state.at(state.start or (0,) * d))),
-    }
+        # Where to open the torus is known only now.
+        for grid, p in densities(state):
+            add_cross(p, [place.from_mean(grid.coordinates(a))[0] for a, place in enumerate(places)])
+    found = summarise(rho[None], np.array([fourth]), cross[None], places, period)
+    values = {name: rows[0] if rows.ndim > 1 else float(rows[0]) for name, rows in found.items()}
+    return values | {"return_probability": float(_density(state.at(state.start or (0,) * d)))}
 
 
 def axis_numbers(state: State, axes: str) -> list[int]:

@@ -13,6 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from weylwalk.analysis.bands import frequencies
 from weylwalk.analysis.observables import axis_numbers, radial_distribution
 from weylwalk.analysis.phase import draw_phase
 from weylwalk.analysis.raster import Raster, picture, rasterise
@@ -22,7 +23,6 @@ from weylwalk.model.fields import AXES
 from weylwalk.model.job import Evolution
 from weylwalk.model.messages import brief, suggestion
 from weylwalk.model.state import State
-from weylwalk.model.walks import Walk
 from weylwalk.store.local import replacing
 from weylwalk.store.result import BatchResult, Result
 
@@ -210,21 +210,18 @@ def _velocity(figure: Figure, request: _Request) -> None:
     axes.legend()
 
 
-def _bands(walk: Walk, k: np.ndarray) -> np.ndarray:
-    return np.sort(-np.angle(np.linalg.eigvals(walk.stencil.symbol(k))), axis=-1)
-
-
 def _dispersion(figure: Figure, request: _Request) -> None:
     record = request.of(Result).record
-    walk = Evolution.parse(record["job"]).walk if record["kind"] == "evolution" else None
-    if walk is None:
+    if record["kind"] != "evolution":
         raise InputError("a dispersion picture needs the result of an evolution")
-    k = np.linspace(-np.pi, np.pi, 801)
-    name = walk.kind.capitalize() if walk.kind in ("weyl", "dirac") else walk.kind
+    spec, k = Evolution.parse(record["job"]), np.linspace(-np.pi, np.pi, 801)
+    walk, stencil = spec.walk, spec.walk.stencil(spec.dynamics.scope)
+    name = {"weyl": "Weyl", "dirac": "Dirac", "layers": "layered"}.get(walk.kind, walk.kind)
     axes = figure.add_subplot(xlabel="k", ylabel="ω", title=f"Dispersion of the free {name} walk")
     for n in range(1, walk.axes + 1):
         direction = (np.arange(walk.axes) < n).astype(int)
-        lines = axes.plot(k, _bands(walk, k[:, None] * direction), ".", markersize=1.5, color=f"C{n - 1}")
+        omega = np.sort(frequencies(np.linalg.eigvals(stencil.symbol(k[:, None] * direction))))
+        lines = axes.plot(k, omega, ".", markersize=1.5, color=f"C{n - 1}")
         lines[0].set_label(f"k · {tuple(direction.tolist())}")
     axes.legend(markerscale=6, loc="upper right")
 

@@ -14,8 +14,10 @@ from weylwalk.files.delimited import read_table
 from weylwalk.files.sites import Sites
 from weylwalk.files.text import require_file
 from weylwalk.model.arguments import as_flag, as_path, as_period
-from weylwalk.model.initial import File
+from weylwalk.model.formulas.scope import blaming
+from weylwalk.model.inputs import File
 from weylwalk.model.lattice import Period, Reach
+from weylwalk.model.parameters import centred
 from weylwalk.model.state import State, from_array, gather
 from weylwalk.model.torus import merged, off_its_torus, reach_of
 from weylwalk.store import snapshot
@@ -61,9 +63,11 @@ def _gathered(sites: Sites, period: Period, body_centred: bool) -> State:
     return replace(state, period=period, reach=reach)
 
 
-def _from_file(path: Path, file: File, period: Period, *, potential: bool, body_centred: bool) -> State:
+def _placed(
+    found: Sites | np.ndarray, file: File, period: Period, *, potential: bool, body_centred: bool
+) -> State:
     """On the torus that the file names, if it names one, and otherwise on `period`."""
-    found = _read(path, potential)
+    path = Path(file.path)
     try:
         if isinstance(found, np.ndarray):
             if potential and (file.spacing is None or found.dtype.kind == "c"):
@@ -89,7 +93,7 @@ def read_initial(file: File, period: Period, body_centred: bool) -> State:
         return snapshot.read_state(Group(LocalStore(path), ""))
     if path.is_dir():
         return open_job_result(path).snapshot()
-    return _from_file(path, file, period, potential=False, body_centred=body_centred)
+    return _placed(_read(path, False), file, period, potential=False, body_centred=body_centred)
 
 
 def read_state(
@@ -117,4 +121,14 @@ def read_state(
 
 def read_potential(file: File, period: Period) -> State:
     """φ(x), carried as a state with one component."""
-    return _from_file(as_path("potential.path", file.path), file, period, potential=True, body_centred=False)
+    found = _read(as_path("potential.path", file.path), True)
+    return _placed(found, file, period, potential=True, body_centred=False)
+
+
+def read_parameter(file: File, period: Period) -> State:
+    """As a potential, but a bare array is by default centred and covers every site."""
+    found = _read(as_path("a parameter's path", file.path), True)
+    if not isinstance(found, np.ndarray):
+        return _placed(found, file, period, potential=True, body_centred=False)
+    with blaming(file.path):
+        return centred(found, file.origin, file.spacing)

@@ -6,7 +6,7 @@ import numbers
 import re
 from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from pydantic import (
@@ -20,60 +20,105 @@ from pydantic import (
 )
 
 from weylwalk.errors import InputError
+from weylwalk.model.formulas.graph import AXES as AXES
+from weylwalk.model.formulas.parser import names_in, parse, syntax_tree
+from weylwalk.model.formulas.scope import blaming, constant_formula
 from weylwalk.model.messages import brief, suggestion
 from weylwalk.model.numerals import parse_complex
 
-AXES = "xyz"
+Keys = dict[str, Any]
+"""A table as TOML or JSON holds it. The type of a value depends on its key."""
+
 MAX_COORDINATE = 10**15
 MAX_VALUES = 10**6
 _WORD_KEYS = {"kind", "method", "device", "precision", "coin", "shift", "axis"}
+NAMED_TABLES = ("parameters", "measure")
+"""Their keys are the user's own names, so they keep their letter case."""
 
 
-def _number(value: Any) -> Any:
+def _number(value: object) -> float:
+    """A number, or a formula for one."""
+    if isinstance(value, str):
+        with blaming("must be a number"):
+            number = constant_formula(value)
+        value = number if number.imag else number.real
     if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
-        raise ValueError(f"must be a number, found {brief(value)}")
+        raise ValueError(f"must be a {'real ' * isinstance(value, complex)}number, found {brief(value)}")
     if not abs(value) < 1e300:  # type: ignore[operator]
         raise ValueError(f"must be a finite number, found {brief(value)}")
-    return value
+    return float(value)
 
 
-def _whole(value: Any) -> int:
-    if _number(value) != int(value):
+def _whole(value: object) -> int:
+    if not (number := _number(value)).is_integer():
         raise ValueError(f"must be a whole number, found {value}")
-    if abs(value) > MAX_COORDINATE:
-        raise ValueError(f"must not exceed {MAX_COORDINATE:.0e} in size, found {value:.3g}")
-    return int(value)
+    if abs(number) > MAX_COORDINATE:
+        raise ValueError(f"must not exceed {MAX_COORDINATE:.0e} in size, found {number:.3g}")
+    return int(number)
 
 
-def _complex(value: Any) -> complex:
-    problem = ValueError(f'must be a finite number such as 0.5 or "0.6-0.8i", found {brief(value)}')
-    if isinstance(value, str):
-        value = parse_complex(value)
-    elif isinstance(value, bool | np.bool_):
-        raise problem
+def _complex(value: object) -> complex:
+    problem = f'must be a finite number such as 0.5 or "0.6-0.8i", found {brief(value)}'
     try:
-        number = complex(value)
+        if isinstance(value, str):
+            value = constant_formula(value) if (numeral := parse_complex(value)) is None else numeral
+        if isinstance(value, bool | np.bool_) or not cmath.isfinite(number := complex(value)):  # type: ignore[call-overload]
+            raise ValueError
+    except InputError as error:
+        raise ValueError(f"{problem}: {error}") from None
     except (TypeError, ValueError, OverflowError):
-        raise problem from None
-    if not cmath.isfinite(number):
-        raise problem
+        raise ValueError(problem) from None
     return number
+
+
+def _term(value: object) -> float | str:
+    """A real number, or a formula whose names are checked with the rest of the job."""
+    if isinstance(value, str):
+        syntax_tree(value)
+        return value
+    if isinstance(listed(value), list | tuple):
+        raise ValueError("must be a number or a formula; give an array a name in `parameters`, and use that")
+    return _number(value)
+
+
+def _terms(value: object) -> float | str | tuple[float | str, ...]:
+    items = listed(value)
+    return tuple(map(_term, items)) if isinstance(items, list | tuple) else _term(value)
+
+
+def _entry(value: object) -> complex | str:
+    """A complex number, or a formula. One that names nothing is its number."""
+    if not isinstance(value, str):
+        return _complex(value)
+    literal = None if names_in(value) else parse(value, {}).literal
+    return value if literal is None else literal
+
+
+def spelled(value: complex | str) -> str:
+    """As JSON holds it."""
+    return value if isinstance(value, str) else repr(value).strip("()")
 
 
 def _one_or_more(value: Any) -> Any:
     """A lone number stands for a list of one, as in a one-dimensional job."""
-    return [value] if isinstance(value, numbers.Real) else value
+    return [value] if isinstance(value, numbers.Real | str) else value
 
 
 def _sign(value: Any) -> Any:
     return value.strip().replace("−", "-") if isinstance(value, str) else value
 
 
+ONE_OR_MORE = BeforeValidator(_one_or_more)
 Whole = Annotated[int, BeforeValidator(_whole)]
 Real = Annotated[float, BeforeValidator(_number)]
-Complex = Annotated[complex, PlainValidator(_complex), PlainSerializer(lambda z: repr(z).strip("()"))]
-Site = Annotated[tuple[Whole, ...], BeforeValidator(_one_or_more)]
-Vector = Annotated[tuple[Real, ...], BeforeValidator(_one_or_more)]
+Complex = Annotated[complex, PlainValidator(_complex), PlainSerializer(spelled)]
+Term = Annotated[float | str, PlainValidator(_term)]
+Terms = Annotated[
+    float | str | tuple[float | str, ...], PlainValidator(_terms), PlainSerializer(lambda terms: terms)
+]
+Entry = Annotated[complex | str, PlainValidator(_entry), PlainSerializer(spelled)]
+Site = Annotated[tuple[Whole, ...], ONE_OR_MORE]
+Vector = Annotated[tuple[Real, ...], ONE_OR_MORE]
 Matrix = tuple[tuple[Complex, ...], ...]
 AS_SIGN = BeforeValidator(_sign)
 
@@ -94,7 +139,8 @@ def fold_keys(table: Mapping[Any, Any]) -> dict[str, Any]:
     """The table with its names in lower case, and arrays as lists unless they are a state."""
     folded: dict[str, Any] = {}
     for name, value in table.items():
-        key = str(name).strip().lower()
+        head, dot, rest = str(name).strip().partition(".")
+        key = head.lower() + dot + (rest if head.lower() in NAMED_TABLES else rest.lower())
         if key in folded:
             raise InputError(f"the key {key!r} is given twice")
         if key in _WORD_KEYS and isinstance(value, str):
@@ -110,6 +156,21 @@ class Frozen(BaseModel):
     """An immutable table of a job, validated once."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    if not TYPE_CHECKING:
+
+        def __init__(self, /, *values: object, **keys: object) -> None:
+            """Values stand for the first keys, after `kind`. Subclasses declare their own signatures."""
+            names = [name for name in type(self).model_fields if name != "kind"]
+            if len(values) > len(names) or keys.keys() & names[: len(values)]:
+                raise InputError(f"{type(self).__name__} takes each of {', '.join(names)} at most once")
+            try:
+                super().__init__(**dict(zip(names, values, strict=False)), **keys)
+            except ValidationError as error:
+                raise InputError(first_problem(error)) from None
+
+        # As in pydantic's RootModel, this keeps the validation of inner tables from calling it.
+        __init__.__pydantic_base_init__ = True
 
     @model_validator(mode="before")
     @classmethod
@@ -150,7 +211,8 @@ class Frozen(BaseModel):
 
 def first_problem(error: ValidationError) -> str:
     problem = error.errors()[0]
-    where = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in problem["loc"]).lstrip(".")
+    parts = (f"[{p}]" if isinstance(p, int) else f".{p[:70]}" for p in problem["loc"] if p != "[key]")
+    where = " ".join("".join(parts).lstrip(".").splitlines())
     if problem["type"] == "missing":
         return f"{where} is missing"
     if problem["type"] == "value_error":
@@ -171,7 +233,7 @@ def by_kind(kinds: Mapping[str, type[Frozen]], default: str | None = None) -> Ca
         if not isinstance(table, Mapping):
             raise ValueError(f"must be a table, found {brief(table)}")
         kind = fold_keys(table).get("kind", default)
-        offered = [name for name in kinds if name != "upload"]
+        offered = [name for name in kinds if name not in ("upload", "held")]
         if kind is None:
             raise ValueError(f"kind is missing; the choices are {', '.join(offered)}")
         if not isinstance(kind, str) or kind not in kinds:

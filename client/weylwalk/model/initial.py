@@ -6,8 +6,19 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from weylwalk.model.fields import AS_SIGN, Complex, Frozen, Real, Site, Vector, Whole, by_kind
-from weylwalk.model.lattice import Grid
+from weylwalk.model.fields import (
+    AS_SIGN,
+    ONE_OR_MORE,
+    Complex,
+    Entry,
+    Frozen,
+    Real,
+    Site,
+    Vector,
+    by_kind,
+)
+from weylwalk.model.inputs import INPUT_KINDS, File, Held, Upload
+from weylwalk.model.lattice import Box
 
 
 def _non_zero(spinor: tuple[complex, ...]) -> tuple[complex, ...]:
@@ -18,7 +29,6 @@ def _non_zero(spinor: tuple[complex, ...]) -> tuple[complex, ...]:
 
 Spinor = Annotated[tuple[Complex, ...], AfterValidator(_non_zero)]
 Band = Annotated[Literal["+", "-"], AS_SIGN]
-UploadId = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
 
 
 def unit_spinor(spinor: tuple[complex, ...] | None, components: int) -> np.ndarray:
@@ -71,33 +81,23 @@ class PlaneWave(Wave):
     kind: Literal["plane_wave"] = "plane_wave"
 
 
-class File(Frozen):
-    """A file on the submitting machine. The client replaces it by an `Upload`; workers never open it."""
+class Formula(Box):
+    """One formula for each component, on every site in the box; on a torus, by default, on all of it."""
 
-    kind: Literal["file"] = "file"
-    path: str
-    origin: Site | None = None
-    spacing: Annotated[Whole, Field(ge=1, le=2)] | None = None
-    """With `origin`, where the cells of a bare array lie."""
-
-
-class Upload(Frozen):
-    """Amplitudes that the client put in the store, described well enough to plan the job."""
-
-    kind: Literal["upload"] = "upload"
-    id: UploadId
-    grids: Annotated[tuple[Grid, ...], Field(max_length=8)]
-    source: Annotated[str, Field(max_length=4096)] = "array"
+    kind: Literal["formula"] = "formula"
+    spinor: Annotated[tuple[Entry, ...], ONE_OR_MORE]
 
 
 Initial = Annotated[
-    Point | Gaussian | PlaneWave | File | Upload,
+    Point | Gaussian | PlaneWave | Formula | File | Held | Upload,
     BeforeValidator(
         by_kind(
-            {"point": Point, "gaussian": Gaussian, "plane_wave": PlaneWave, "file": File, "upload": Upload}
+            {"point": Point, "gaussian": Gaussian, "plane_wave": PlaneWave, "formula": Formula, **INPUT_KINDS}
         )
     ),
 ]
+Number = float | str
+"""A number, or a formula for one, such as "pi/4"."""
 
 
 def point(at: Sequence[int] | None = None, spinor: Sequence[complex | str] | None = None) -> Point:
@@ -106,10 +106,10 @@ def point(at: Sequence[int] | None = None, spinor: Sequence[complex | str] | Non
 
 
 def gaussian(
-    sigma: float | Sequence[float],
+    sigma: Number | Sequence[Number],
     *,
-    center: Sequence[float] | None = None,
-    k0: Sequence[float] | None = None,
+    center: Sequence[Number] | None = None,
+    k0: Sequence[Number] | None = None,
     spinor: Sequence[complex | str] | None = None,
     band: str | None = None,
     cutoff: float | None = None,
@@ -120,7 +120,18 @@ def gaussian(
 
 
 def plane_wave(
-    k0: Sequence[float], *, spinor: Sequence[complex | str] | None = None, band: str | None = None
+    k0: Sequence[Number], *, spinor: Sequence[complex | str] | None = None, band: str | None = None
 ) -> PlaneWave:
     """e^{i·k0·x} on a torus."""
     return PlaneWave.parse({"k0": k0, "spinor": spinor, "band": band})
+
+
+def formula(
+    spinor: Sequence[complex | str],
+    *,
+    x: Sequence[int] | None = None,
+    y: Sequence[int] | None = None,
+    z: Sequence[int] | None = None,
+) -> Formula:
+    """A state from one formula for each component, inside the limits [first, last] on each axis."""
+    return Formula.parse({"spinor": spinor, "x": x, "y": y, "z": z})

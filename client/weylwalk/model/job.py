@@ -1,31 +1,51 @@
 """The specification of an evolution: the keys of a job file."""
 
 import unicodedata
-from collections.abc import Sequence
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import Field, ModelWrapValidatorHandler, field_validator, model_validator
 
 from weylwalk.errors import InputError
 from weylwalk.model import packets
 from weylwalk.model.coefficients import MAX_TABLE_T, table_cost_text
-from weylwalk.model.fields import AXES, Frozen, Real, Whole, require_length
-from weylwalk.model.initial import File, Gaussian, Initial, PlaneWave, Point, Upload, Wave
+from weylwalk.model.dynamics.lowering import Lowering
+from weylwalk.model.dynamics.operations import Damp, Operation, Turn
+from weylwalk.model.dynamics.step import Dynamics, Measure
+from weylwalk.model.fields import (
+    AXES,
+    ONE_OR_MORE,
+    Frozen,
+    Real,
+    Term,
+    Terms,
+    Whole,
+    fold_keys,
+    require_length,
+)
+from weylwalk.model.formula_state import FormulaState
+from weylwalk.model.formulas.graph import DENSITY
+from weylwalk.model.formulas.scope import CURRENT
+from weylwalk.model.formulas.sites import Environment
+from weylwalk.model.initial import Formula, Gaussian, Initial, PlaneWave, Point, Wave
+from weylwalk.model.inputs import File, Held, Input, Upload
 from weylwalk.model.lattice import Bounds, Box, Lattice, Period
-from weylwalk.model.terms import Absorber, Disorder, Linear, Potentials, Step
-from weylwalk.model.walks import Coined, Custom, Dirac, Walk, Weyl
+from weylwalk.model.layers import each_component
+from weylwalk.model.parameters import Names, Parameters, scope_of
+from weylwalk.model.series import SeriesName
+from weylwalk.model.state import State
+from weylwalk.model.terms import Absorber, Disorder, Linear, Potentials, Step, phase_of
+from weylwalk.model.walks import Coined, Custom, Dirac, Layers, Walk, Weyl
 
 MAX_T = 10**12
 MAX_SNAPSHOTS = 10_000
 MAX_OBSERVATIONS = 1_000_000
+MAX_MEASURES = 64
 
 Time = Annotated[Whole, Field(ge=0, le=MAX_T)]
 Every = Annotated[Whole, Field(ge=1)]
-
-
-def _times(value: Any) -> Any:
-    return [value] if isinstance(value, int | float) else value
 
 
 class Queued(Frozen):
@@ -46,7 +66,7 @@ class Queued(Frozen):
 class Evolution(Queued):
     t: Time
     initial: Initial
-    snapshots: Annotated[tuple[Time, ...], BeforeValidator(_times)] = ()
+    snapshots: Annotated[tuple[Time, ...], ONE_OR_MORE] = ()
     snapshot_every: Every | None = None
     observe_every: Every | None = None
     method: Literal["auto", "step", "spectral", "pathsum"] = "auto"
@@ -58,6 +78,11 @@ class Evolution(Queued):
     potential: Potentials = ()
     nonlinearity: Real = 0.0
     absorber: Absorber | None = None
+    # A key that is None is not stored, so a job that has none of these keeps its fingerprint.
+    parameters: Parameters | None = None
+    seed: Annotated[Whole, Field(ge=0)] | None = None
+    vector_potential: Annotated[tuple[Term, ...], ONE_OR_MORE] | None = None
+    measure: Annotated[dict[SeriesName, Terms], Field(max_length=MAX_MEASURES)] | None = None
 
     @classmethod
     def inner_keys(cls) -> dict[str, str]:
@@ -66,7 +91,7 @@ class Evolution(Queued):
             "region": [Box],
             "potential": [Linear, Step, Disorder],
             "initial": [Point, Gaussian, File],
-            "walk": [Dirac, Coined, Custom],
+            "walk": [Dirac, Coined, Custom, Layers],
             "lattice": [Lattice],
         }
         return {
@@ -89,15 +114,43 @@ class Evolution(Queued):
         bounds = self.region.bounds(self.walk.axes) if self.region else ()
         return bounds if any(bounds) else None
 
+    def _ending(self, lowering: Lowering) -> list[Operation]:
+        size, scope, lone = self.walk.size, lowering.scope, len(self.potential) == 1
+        phases = [
+            phase_of(
+                "potential" if lone and not isinstance(term, Input) else f"potential[{n}]", term, lowering
+            )
+            for n, term in enumerate(self.potential)
+        ]
+        if self.nonlinearity:
+            phases.append((scope.number("nonlinearity", self.nonlinearity) * DENSITY, ()))
+        turns: list[Operation] = [Turn((phase,) * size, rules) for phase, rules in phases]
+        return [*turns, Damp((self.absorber.losses(scope),) * size)] if self.absorber else turns
+
+    def _measure(self, name: str, terms: Terms, lowering: Lowering) -> Measure:
+        keyed = each_component(f"measure.{name}", terms, self.walk.size)
+        lowered = {term: lowering.real(*term) for term in dict.fromkeys(keyed)}
+        rules = tuple(rule for _, more in lowered.values() for rule in more)
+        return Measure(name, tuple(lowered[term][0] for term in keyed), rules)
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        scope = scope_of(self.parameters, self.seed, self.walk.axes)
+        lowering = Lowering(scope, self.vector_potential, periodic=bool(self.period))
+        walk, ending = self.walk.operations(lowering), self._ending(lowering)
+        measures = [self._measure(name, terms, lowering) for name, terms in (self.measure or {}).items()]
+        return Dynamics(scope, self.walk.size, tuple(walk), tuple(ending), tuple(measures))
+
     @property
     def free(self) -> bool:
-        """Whether the walk is linear and the same at every site."""
-        return not (self.potential or self.nonlinearity or self.absorber)
+        """Whether the step is linear, unitary, and the same at every site and time."""
+        return self.dynamics.uniform
 
     @property
     def weyl_sign(self) -> int:
-        """±1 for the free Weyl walk in 3+1, which has kernels of its own, and 0 for any other."""
-        return self.walk.sign if isinstance(self.walk, Weyl) and self.walk.axes == 3 and self.free else 0
+        """±1 for the free Weyl walk in 3+1, which has closed forms, and 0 for any other."""
+        plain = self.free and self.walk.axes == 3 and not self.vector_potential
+        return self.walk.sign if isinstance(self.walk, Weyl) and plain else 0
 
     @property
     def snapshot_times(self) -> list[int]:
@@ -106,13 +159,38 @@ class Evolution(Queued):
 
     @property
     def observation_times(self) -> list[int]:
-        """An absorbing box always has a series, so that what it absorbed is on record."""
-        every = self.observe_every or (max(1, self.t // 100) if self.absorber else 0)
+        """A job that absorbs or measures always has a series, so that those numbers are on record."""
+        wanted = self.dynamics.absorbers or self.measure
+        every = self.observe_every or (max(1, self.t // 100) if wanted else 0)
         return [*range(0, self.t, every), self.t] if every else []
 
     @property
-    def uploads(self) -> list[str]:
-        return sorted({part.id for part in (self.initial, *self.potential) if isinstance(part, Upload)})
+    def inputs(self) -> dict[str, Input]:
+        """The parts that hold a value for each site, by their keys."""
+        parts: dict[str, object] = {"initial": self.initial}
+        parts |= {f"potential[{n}]": term for n, term in enumerate(self.potential)}
+        parts |= {f"parameters.{name}": value for name, value in (self.parameters or {}).items()}
+        return {key: part for key, part in parts.items() if isinstance(part, Input)}
+
+    @property
+    def uploads(self) -> dict[str, str]:
+        """The id of each input that is in the store, by its key."""
+        return {key: part.id for key, part in self.inputs.items() if isinstance(part, Upload)}
+
+    def with_inputs(self, inputs: Mapping[str, Input]) -> "Evolution":
+        """The same job, with other parts under some of the keys of `inputs`."""
+        named = {name: inputs.get(f"parameters.{name}", own) for name, own in (self.parameters or {}).items()}
+        changed = self.model_copy(
+            update={
+                "initial": inputs.get("initial", self.initial),
+                "potential": tuple(
+                    inputs.get(f"potential[{n}]", own) for n, own in enumerate(self.potential)
+                ),
+                "parameters": named or self.parameters,
+            }
+        )
+        changed._check_initial()
+        return changed
 
     @property
     def start(self) -> tuple[int, ...] | None:
@@ -121,12 +199,25 @@ class Evolution(Queued):
             return self.initial.at or (0,) * self.walk.axes
         return None
 
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_parameters(cls, table: object, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        """The parameters are read first, since any number of the job may be written with them."""
+        keys = fold_keys(table) if isinstance(table, Mapping) else {}
+        names = Names.model_validate({key: keys.get(key) for key in Names.model_fields})
+        token = CURRENT.set(scope_of(names.parameters, names.seed, 3))
+        try:
+            return validate(table)
+        finally:
+            CURRENT.reset(token)
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._check_times()
         self._check_lattice()
-        self._check_initial()
         self._check_terms()
+        self._check_names()
+        self._check_initial()
         if reason := self.obstacle(self.method):
             raise InputError(f'method = "{self.method}" does not apply: {reason}; use "auto"')
         return self
@@ -136,7 +227,9 @@ class Evolution(Queued):
         if method in ("spectral", "pathsum") and not self.free:
             if self.nonlinearity:
                 return "the nonlinear phase has no propagator"
-            return f"{'a potential' if self.potential else 'an absorber'} breaks translation invariance"
+            if self.potential or self.absorber:
+                return f"{'a potential' if self.potential else 'an absorber'} breaks translation invariance"
+            return "the walk absorbs, or is not the same at every site and time"
         if method == "pathsum" and not self.weyl_sign:
             return "the closed form is that of the Weyl walk in 3+1 dimensions"
         if method == "pathsum" and self.t > MAX_TABLE_T:
@@ -162,7 +255,9 @@ class Evolution(Queued):
                 f"lattice.period = {list(self.period)} has an odd entry: "
                 f"the {self.walk.kind} walk needs even periods"
             )
-        for name, box in (("region", self.region), ("absorber", self.absorber)):
+        require_length("vector_potential", self.vector_potential, dimension, "axis")
+        source = self.initial if isinstance(self.initial, Formula) else None
+        for name, box in (("region", self.region), ("absorber", self.absorber), ("initial", source)):
             for axis, limits in enumerate(box.bounds(3) if box else ()):
                 if limits and axis >= dimension:
                     raise InputError(f"{name}.{AXES[axis]}: the walk has only {dimension} dimensions")
@@ -183,7 +278,7 @@ class Evolution(Queued):
 
     def _check_initial(self) -> None:
         initial, dimension = self.initial, self.walk.axes
-        if isinstance(initial, File):
+        if isinstance(initial, File | Held):
             return
         if isinstance(initial, Upload):
             if not initial.grids:
@@ -193,7 +288,9 @@ class Evolution(Queued):
                 if not len(grid.spacing) == len(grid.shape) == dimension or not {*grid.spacing} <= {1, 2}:
                     raise InputError(f"the initial state has an invalid block: {grid}")
             return
-        require_length("initial.spinor", initial.spinor, self.walk.components, "component of the walk")
+        require_length("initial.spinor", initial.spinor, self.walk.size, "component of the walk")
+        if isinstance(initial, Formula):
+            self.formula_state(initial)
         if isinstance(initial, Point) and initial.at is not None:
             self.require_site("initial.at", initial.at)
         if isinstance(initial, Gaussian):
@@ -206,7 +303,25 @@ class Evolution(Queued):
                 raise InputError("a plane wave needs a torus: set lattice.period")
             if initial.band and not isinstance(self.walk, Weyl | Dirac):
                 raise InputError("initial.band is defined for the Weyl and Dirac walks; give a spinor")
-            packets.Packet(initial, self.walk, self.period)
+            self.packet(initial)
+
+    def packet(self, wave: Wave) -> packets.Packet:
+        return packets.Packet(wave, self.walk, self.period, self.dynamics.scope)
+
+    def formula_state(self, initial: Formula) -> FormulaState:
+        return FormulaState(initial, self.walk, self.period, self.dynamics.scope)
+
+    def environment(self, inputs: Mapping[str, State]) -> Environment:
+        """For its formulas, given the uploads by their ids."""
+        arrays = {key: inputs[upload] for key, upload in self.uploads.items()}
+        return Environment(self.walk.axes, self.dynamics.scope.numbers, arrays, self.period)
+
+    def _check_names(self) -> None:
+        names = [name.lower() for name in (*self.dynamics.absorbers, *(self.measure or ()))]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise InputError(
+                f"the series would have two variables named {repeated[0]!r}, whatever their case"
+            )
 
     def _check_terms(self) -> None:
         for term in self.potential:

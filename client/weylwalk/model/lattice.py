@@ -31,7 +31,7 @@ class Lattice(Frozen):
 
 def _interval(value: Any) -> Any:
     value = listed(value)
-    if isinstance(value, int | float):
+    if isinstance(value, int | float | str):
         return (value, value)
     if isinstance(value, list | tuple) and len(value) != 2:
         raise ValueError(f"must be [first, last], found {len(value)} entries")

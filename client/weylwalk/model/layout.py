@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from weylwalk.errors import InputError
+from weylwalk.model.dynamics.spread import Travel
 from weylwalk.model.exact import Spec
-from weylwalk.model.initial import Point, Upload, Wave
+from weylwalk.model.initial import Formula, Point, Wave
+from weylwalk.model.inputs import Upload
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Grid, Reach, hull, lattice_spacing, torus_bounds
-from weylwalk.model.packets import Packet
 from weylwalk.units import size_text
 
 Parity = tuple[int, ...]
@@ -32,15 +33,13 @@ class Layout:
     def __init__(self, spec: Evolution) -> None:
         self.spec = spec
         self.spacing = lattice_spacing(spec.walk.axes, spec.period)
-        hops = spec.walk.stencil.hops
-        self._drift = hops[0].tolist()
-        self.growth = list(
-            zip(np.maximum(hops, 0).max(0).tolist(), np.maximum(-hops, 0).max(0).tolist(), strict=True)
-        )
+        step = spec.dynamics.spread.step
+        self._drift = step.parities[0]
+        self.growth = [(max(0, -least), max(0, most)) for least, most in step.limits]
         """Per axis, how far amplitude can move in a step: downwards and upwards."""
         group = {(0,) * spec.walk.axes}
-        for hop in hops:
-            group |= {self.parity(np.add(member, hop - hops[0])) for member in group}
+        for parity in step.parities:
+            group |= {self.parity(np.add(member, parity) + self._drift) for member in group}
         members: dict[tuple[Parity, ...], list[Grid]] = {}
         for grid in self._initial_grids():
             coset = tuple(sorted(self.parity(np.add(grid.origin, member)) for member in group))
@@ -58,7 +57,9 @@ class Layout:
         if isinstance(initial, Point):
             return [Grid(self.spec.start or (), self.spacing, (1,) * len(self.spacing))]
         if isinstance(initial, Wave):
-            return Packet(initial, self.spec.walk, self.spec.period).grids
+            return self.spec.packet(initial).grids
+        if isinstance(initial, Formula):
+            return self.spec.formula_state(initial).grids
         if not isinstance(initial, Upload):
             raise InputError(
                 "workers do not open files: submit the job through the client, which uploads them"
@@ -87,7 +88,7 @@ class Layout:
         """Where a point or a packet lies on a torus at t = 0."""
         spec = self.spec
         if spec.period and isinstance(spec.initial, Wave):
-            return Packet(spec.initial, spec.walk, spec.period).reach(spec.period)
+            return spec.packet(spec.initial).reach(spec.period)
         return tuple(Reach(x, x, x) for x in spec.start) if spec.period and spec.start else None
 
     def spread(self, source: tuple[Reach, ...] | None, t: int) -> tuple[Reach, ...] | None:
@@ -105,11 +106,23 @@ class Layout:
         bounds = self.bounds(family, t)
         return [Grid.within(parity, self.spacing, bounds) for parity in self.parities(family, t)]
 
+    def visited(self, family: Family, t: int, travel: Travel) -> list[Grid]:
+        """The sites that the state at `t` is carried to by `travel`, which is a part of a step."""
+        bounds = self.bounds(family, t)
+        if not self.spec.period:
+            bounds = tuple(
+                (lo + down, hi + up) for (lo, hi), (down, up) in zip(bounds, travel.limits, strict=True)
+            )
+        parities = {self.parity(np.add(p, q)) for p in self.parities(family, t) for q in travel.parities}
+        return [
+            grid for parity in sorted(parities) if (grid := Grid.within(parity, self.spacing, bounds)).size
+        ]
+
     def state_bytes(self, t: int, *, stored: bool = False) -> int:
         """The size of the state at `t`, or of the window of it that is stored."""
         window = self.spec.window if stored else None
         sites = sum(grid.crop(window).size for family in self.families for grid in self.grids(family, t))
-        return sites * self.spec.walk.components * self.spec.dtype.itemsize
+        return sites * self.spec.walk.size * self.spec.dtype.itemsize
 
     def stored_bytes(self) -> float:
         """The size of all the snapshots."""

@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from weylwalk.errors import InputError
+from weylwalk.model.formulas.scope import Scope, blaming
 from weylwalk.model.initial import Gaussian, PlaneWave, Wave, unit_spinor
 from weylwalk.model.lattice import (
     Cells,
@@ -27,8 +28,8 @@ DEFAULT_CUTOFF = 6.0
 class Packet:
     """A normalised wave on `grids`, written straight into the array that will evolve it."""
 
-    def __init__(self, wave: Wave, walk: Walk, period: Period) -> None:
-        self.wave, self.walk, self.period = wave, walk, period
+    def __init__(self, wave: Wave, walk: Walk, period: Period, scope: Scope) -> None:
+        self.wave, self.walk, self.period, self._scope = wave, walk, period, scope
         dimension = walk.axes
         self.k0 = np.array(wave.k0 or [0.0] * dimension)
         self.center, self.sigma = np.zeros(dimension), np.full(dimension, np.inf)
@@ -40,7 +41,7 @@ class Packet:
         if isinstance(wave, PlaneWave) and period:
             self.k0 = _commensurate(self.k0, np.array(period))
         self.grids = self._grids()
-        self.spinor = self._band_spinor() if wave.band else unit_spinor(wave.spinor, walk.components)
+        self.spinor = self._band_spinor() if wave.band else unit_spinor(wave.spinor, walk.size)
 
     def _grids(self) -> list[Grid]:
         dimension = self.walk.axes
@@ -80,7 +81,8 @@ class Packet:
 
     def _odd_part(self) -> tuple[np.ndarray, np.ndarray]:
         """Hops and matrices of S(k) = (W − W†)/2i, which is ∓sin ω in band ±."""
-        stencil = self.walk.stencil
+        with blaming("initial.band"):
+            stencil = self.walk.stencil(self._scope)
         matrices = np.concatenate([stencil.matrices, -stencil.matrices.conj().transpose(0, 2, 1)]) / 2j
         return np.concatenate([stencil.hops, -stencil.hops]), matrices
 

@@ -8,7 +8,8 @@ from itertools import count, product
 from typing import Any
 
 from weylwalk.errors import InputError
-from weylwalk.model.fields import MAX_VALUES, Frozen, fold_keys, listed
+from weylwalk.model.fields import MAX_VALUES, NAMED_TABLES, Frozen, fold_keys, listed
+from weylwalk.model.inputs import Held
 from weylwalk.model.messages import brief
 
 MAX_JOBS = 10_000
@@ -19,15 +20,16 @@ def as_data(value: Any) -> Any:
     """Nested tables and lists with lower-case keys, and without models, arrays or complex numbers."""
     counter = count()
 
-    def convert(value: Any, depth: int) -> Any:
+    def convert(value: Any, depth: int, named: bool = False) -> Any:
         if depth > MAX_DEPTH or next(counter) > MAX_VALUES:
             raise InputError(f"a job may hold at most {MAX_VALUES} values, at most {MAX_DEPTH} levels deep")
-        if type(value) in (int, float, str):
+        if type(value) in (int, float, str, Held):
             return value
         if isinstance(value, Frozen):
             return value.plain()
         if isinstance(value, Mapping):
-            return {key: convert(item, depth + 1) for key, item in fold_keys(value).items()}
+            items = ((str(key), item) for key, item in value.items()) if named else fold_keys(value).items()
+            return {key: convert(item, depth + 1, not named and key in NAMED_TABLES) for key, item in items}
         value = listed(value)
         if isinstance(value, list | tuple):
             return [convert(item, depth + 1) for item in value]
@@ -39,7 +41,10 @@ def as_data(value: Any) -> Any:
 
 
 def _dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in fold_keys(table).items():
+    named = prefix[:-1] in NAMED_TABLES
+    for key, value in (
+        {str(key): value for key, value in table.items()} if named else fold_keys(table)
+    ).items():
         if (prefix + key).count(".") > MAX_DEPTH:
             raise InputError(f"the sweep's key {brief(prefix + key)} has more than {MAX_DEPTH} parts")
         if isinstance(value, Mapping):

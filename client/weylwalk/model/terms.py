@@ -1,15 +1,19 @@
-"""On-site terms. After the hops, ψ_x ← a(x) · e^{−i(φ(x) + g·|ψ_x|²)} · ψ_x."""
+"""What ends each step: ψ_x ← a(x) · e^{−i(φ(x) + g·|ψ_x|²)} · ψ_x."""
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-import numpy as np
 from pydantic import BeforeValidator, Field, field_validator
 
-from weylwalk.model.fields import AXES, MAX_COORDINATE, Frozen, Real, Vector, Whole, by_kind, listed
-from weylwalk.model.initial import File, Upload
-from weylwalk.model.lattice import Box, Grid
+from weylwalk.model.dynamics.lowering import Lowering
+from weylwalk.model.dynamics.operations import Loss
+from weylwalk.model.dynamics.rules import Rules
+from weylwalk.model.fields import AXES, MAX_COORDINATE, Frozen, Real, Term, Vector, Whole, by_kind, listed
+from weylwalk.model.formulas.graph import ZERO, Expr, apply, array, variable, where
+from weylwalk.model.formulas.scope import Scope
+from weylwalk.model.inputs import INPUT_KINDS, Input
+from weylwalk.model.lattice import Box
 
 
 class Linear(Frozen):
@@ -17,9 +21,6 @@ class Linear(Frozen):
 
     kind: Literal["linear"] = "linear"
     gradient: Vector
-
-    def along(self, axis: int, x: np.ndarray) -> np.ndarray:
-        return self.gradient[axis] * x
 
 
 class Step(Frozen):
@@ -30,46 +31,56 @@ class Step(Frozen):
     axis: Literal["x", "y", "z"] = "x"
     at: Whole = 0
 
-    def along(self, axis: int, x: np.ndarray) -> np.ndarray:
-        return self.height * ((x >= self.at) & (AXES[axis] == self.axis))
-
-
-def _mix(h: np.ndarray) -> np.ndarray:
-    """The SplitMix64 output function."""
-    h = h + np.uint64(0x9E3779B97F4A7C15)
-    h = (h ^ (h >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    h = (h ^ (h >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return h ^ (h >> np.uint64(31))
-
 
 class Disorder(Frozen):
-    """φ uniform in [−strength/2, strength/2): a hash of the seed and the site, and of nothing else."""
+    """φ uniform in [−strength/2, strength/2): a hash of its own seed and the site, and of nothing else."""
 
     kind: Literal["disorder"] = "disorder"
     strength: Annotated[Real, Field(ge=0)]
     seed: Annotated[Whole, Field(ge=0)] = 0
 
-    def on(self, grid: Grid) -> np.ndarray:
-        h = _mix(np.array([self.seed], np.uint64))
-        for axis in range(len(grid.shape)):
-            h = _mix(h[..., None] ^ grid.coordinates(axis).view(np.uint64))
-        return self.strength * ((h[0] >> np.uint64(11)) * 2.0**-53 - 0.5)
+
+class FormulaPotential(Frozen):
+    kind: Literal["formula"] = "formula"
+    phi: Term
 
 
-def _as_list(value: Any) -> Any:
+def _as_list(value: object) -> object:
     return [value] if isinstance(value, Mapping | Frozen) else value
 
 
+_KINDS: dict[str, type[Frozen]] = {
+    "linear": Linear,
+    "step": Step,
+    "disorder": Disorder,
+    "formula": FormulaPotential,
+}
 Potential = Annotated[
-    Linear | Step | Disorder | File | Upload,
-    BeforeValidator(
-        by_kind({"linear": Linear, "step": Step, "disorder": Disorder, "file": File, "upload": Upload})
-    ),
+    Linear | Step | Disorder | FormulaPotential | Input, BeforeValidator(by_kind(_KINDS | INPUT_KINDS))
 ]
 Potentials = Annotated[tuple[Potential, ...], BeforeValidator(_as_list), Field(max_length=16)]
 
 
-def _open_sides(limits: Any) -> Any:
+def phase_of(key: str, term: Potential, lowering: Lowering) -> tuple[Expr, Rules]:
+    """φ(x) of the job's table `key`."""
+    number, axes = lowering.scope.number, AXES[: lowering.scope.dimension]
+    match term:
+        case Linear():
+            slopes = zip(axes, term.gradient, strict=True)
+            return sum((number(f"{key}.{axis}", slope) * variable(axis) for axis, slope in slopes), ZERO), ()
+        case Step():
+            return number(f"{key}.height", term.height) * (
+                variable(term.axis) >= number(f"{key}.at", term.at)
+            ), ()
+        case Disorder():
+            uniform = apply("random", number(f"{key}.seed", term.seed), *map(variable, axes))
+            return number(f"{key}.strength", term.strength) * (uniform - 0.5), ()
+        case FormulaPotential():
+            return lowering.real(f"{key}.phi", term.phi)
+    return array(key, (0,) * len(axes)), ()
+
+
+def _open_sides(limits: object) -> object:
     """A side given as None or as infinite has no wall: it lies past any site that can be reached."""
     limits = listed(limits)
     if not isinstance(limits, list | tuple) or len(limits) != 2:
@@ -98,10 +109,19 @@ class Absorber(Box):
         limits = self.bounds(3)[axis]
         return limits is not None and (last < limits[0] + self.width or first > limits[1] - self.width)
 
-    def along(self, axis: int, x: np.ndarray) -> np.ndarray:
-        limits = self.bounds(3)[axis]
-        if limits is None:
-            return np.ones(len(x))
-        inside = np.minimum(x - limits[0], limits[1] - x)
-        depth = np.clip((self.width - inside) / (self.width + 1), 0, 1)
-        return np.where(inside < 0, 0.0, np.cos(np.pi / 2 * depth) ** self.strength)
+    def losses(self, scope: Scope) -> tuple[Loss, ...]:
+        """One for each axis that has walls."""
+        width, strength = (
+            scope.number("absorber.width", self.width),
+            scope.number("absorber.strength", self.strength),
+        )
+        losses = []
+        for axis, limits in zip(AXES, self.bounds(3), strict=True):
+            if limits:
+                above = variable(axis) - scope.number(f"absorber.{axis}[0]", limits[0])
+                below = scope.number(f"absorber.{axis}[1]", limits[1]) - variable(axis)
+                inside = where(above < below, above, below)
+                depth = where(inside < width, (width - inside) / (width + 1), 0)
+                factor = where(inside < 0, 0, apply("pow", apply("cos", math.pi / 2 * depth), strength))
+                losses.append(Loss(1 - factor * factor, factor))
+        return tuple(losses)

@@ -15,7 +15,10 @@ from weylwalk.model.lattice import Cells, Grid, Period, Reach, lattice_spacing, 
 from weylwalk.model.state import Block, State, paste
 
 Line = tuple[np.ndarray, np.ndarray]
-"""The sorted coordinates along one axis, and the probability at each, summed over the other axes."""
+"""The sorted coordinates along one axis, and the probability at each, summed over the other axes.
+
+The probabilities may have a row for each of several times.
+"""
 
 _EMPTY = 0.02
 """A cut may pass where the probability is below this share of its peak."""
@@ -24,9 +27,15 @@ _RIDGE = 4
 
 
 def merged(parts: list[Line]) -> Line:
-    x, p = (np.concatenate(values) for values in zip(*parts, strict=True))
-    sites, index = np.unique(x, return_inverse=True)
-    return sites, np.bincount(index, p)
+    """The sum of lines. A coordinate may be repeated within one only if it has a single row."""
+    sites, index = np.unique(np.concatenate([x for x, _ in parts]), return_inverse=True)
+    if parts[0][1].ndim == 1:
+        return sites, np.bincount(index, np.concatenate([p for _, p in parts]))
+    total = np.zeros((len(parts[0][1]), len(sites)))
+    for (x, p), cells in zip(parts, np.split(index, np.cumsum([len(x) for x, _ in parts])), strict=False):
+        even = len(x) > 1 and cells[0] < cells[1] and (np.diff(cells) == cells[1] - cells[0]).all()
+        total[:, slice(cells[0], cells[-1] + 1, cells[1] - cells[0]) if even else cells] += p
+    return sites, total
 
 
 def lines_of(state: State) -> list[Line]:
@@ -55,7 +64,8 @@ def _with_gaps(line: Line, period: int) -> Line:
     if not wide.any() and np.array_equal(x, line[0]):
         return line
     zeros = np.concatenate([ordered[wide] + 1, ordered[wide] + 2, following[wide] - 2, following[wide] - 1])
-    return merged([(x, p), (wrap(zeros, period), np.zeros(len(zeros)))])
+    zeros = np.unique(wrap(zeros, period))
+    return merged([(x, p), (zeros, np.zeros((*p.shape[:-1], len(zeros))))])
 
 
 def _narrowest(x: np.ndarray, p: np.ndarray, period: int, allowed: np.ndarray) -> int:
@@ -66,33 +76,60 @@ def _narrowest(x: np.ndarray, p: np.ndarray, period: int, allowed: np.ndarray) -
     return int(np.argmax(variance <= variance.min() + 1e-9 * period**2))
 
 
-def _valley(level: np.ndarray, distance: np.ndarray) -> int:
-    """The bottom of the nearest valley of `level`, which runs around a circle."""
-    peak = level.max()
-    low = level <= max(_EMPTY * peak, level.min() * 1.001)
-    start = int(np.argmin(np.where(low, distance, np.inf)))
-    passable = np.roll(level <= _RIDGE * level[start] + 1e-12 * peak, -start)
-    ahead, behind = np.logical_and.accumulate(passable), np.logical_and.accumulate(passable[::-1])[::-1]
-    valley = np.roll(ahead | behind, start)
-    bottom = valley & (level <= level[valley].min() * 1.001 + 1e-28 * peak)
-    return int(np.argmin(np.where(bottom, distance, np.inf)))
+def _level(p: np.ndarray) -> np.ndarray:
+    """The probability on both sides of a cut before each site.
+
+    Two sites each way even out the sublattices.
+    """
+    pairs = p + np.roll(p, -1, axis=-1)
+    return pairs + np.roll(pairs, 2, axis=-1)
+
+
+def _valleys(level: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """For each row of `level`, which runs around a circle, the bottom of its nearest valley."""
+    rows, n, nearest_first = np.arange(len(level)), level.shape[1], np.argsort(distance, kind="stable")
+
+    def nearest(mask: np.ndarray) -> np.ndarray:
+        return nearest_first[mask[:, nearest_first].argmax(axis=1)]
+
+    peak = level.max(axis=1, keepdims=True)
+    start = nearest(level <= np.maximum(_EMPTY * peak, level.min(axis=1, keepdims=True) * 1.001))
+    # Twice round the circle, so that the first ridge on either side of the start is a plain search.
+    ridges = np.tile(level > _RIDGE * level[rows, start, None] + 1e-12 * peak, 2)
+    cells, start = np.arange(2 * n, dtype=np.int32 if n < 2**29 else np.int64), start[:, None]
+    ahead = (ridges & (cells > start)).argmax(axis=1)[:, None]
+    behind = 2 * n - 1 - (ridges & (cells < start + n))[:, ::-1].argmax(axis=1)[:, None]
+    beyond = (cells >= ahead) & (cells <= behind) & ridges.any(axis=1, keepdims=True)
+    valley = ~(beyond[:, :n] | beyond[:, n:])
+    lowest = level.min(axis=1, keepdims=True, where=valley, initial=np.inf)
+    return nearest(valley & (level <= lowest * 1.001 + 1e-28 * peak))
+
+
+def cuts(line: Line, period: int, center: float, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """For each row of a line, the coordinate that comes first once the circle is opened.
+
+    The source is at `center`, and at each time its light cone is first..last.
+    """
+    found = first - (period - 1 - (last - first)) // 2
+    if (wrapped := last - first >= period).any():
+        x, p = _with_gaps((line[0], line[1] if wrapped.all() else line[1][wrapped]), period)
+        from_far_side = np.abs((x - 0.25 - center) % period - period / 2)
+        found[wrapped] = x[_valleys(_level(p), from_far_side)]
+    return found
 
 
 def cut(line: Line, period: int, reach: Reach | None) -> int:
-    """The coordinate that comes first once the circle is opened.
+    """The same for one time.
 
     With no known source, it is where the circle is emptiest. A circular mean would not do: a walk's two
     fronts put that on the wrong side.
     """
-    if reach and reach.last - reach.first < period:
-        return reach.first - (period - 1 - (reach.last - reach.first)) // 2
+    if reach:
+        x, p = _with_gaps(line, period) if reach.last - reach.first >= period else line
+        return int(cuts((x, p[None]), period, reach.center, *np.array([reach[1:]]).T)[0])
     x, p = _with_gaps(line, period)
-    # The probability on both sides of a cut before each site. Two sites each way even out the sublattices.
-    level = np.roll(p, 2) + np.roll(p, 1) + p + np.roll(p, -1)
-    if reach is None:
-        return int(x[_narrowest(x, p / (p.sum() or 1), period, level <= level.min() + 1e-9 * level.max())])
-    from_far_side = np.abs((x - 0.25 - reach.center) % period - period / 2)
-    return int(x[_valley(level, from_far_side)])
+    level = _level(p)
+    return int(x[_narrowest(x, p / (p.sum() or 1), period, level <= level.min() + 1e-9 * level.max())])
 
 
 def reach_of(state: State, lines: list[Line], period: tuple[int, ...]) -> tuple[Reach, ...]:

@@ -2,7 +2,8 @@
 
 from weylwalk.errors import warn
 from weylwalk.model.fields import AXES
-from weylwalk.model.initial import Gaussian, Upload
+from weylwalk.model.initial import Formula, Gaussian
+from weylwalk.model.inputs import Upload
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import bounds_text, hull, wrap
 from weylwalk.model.layout import Layout
@@ -11,6 +12,8 @@ from weylwalk.model.layout import Layout
 def _source_bounds(spec: Evolution) -> tuple[tuple[float, float], ...]:
     if isinstance(spec.initial, Upload):
         return hull(spec.initial.grids)
+    if isinstance(spec.initial, Formula):
+        return hull(spec.formula_state(spec.initial).grids)
     middle = (
         (spec.initial.center or (0,) * spec.walk.axes) if isinstance(spec.initial, Gaussian) else spec.start
     )

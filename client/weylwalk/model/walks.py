@@ -1,231 +1,252 @@
-"""Walks as data: one step is ψ_x(t+1) = Σ_h A_h ψ_{x+h}(t), so A_h moves amplitude by −h."""
+"""The kinds of walk. Each is a short function that returns operations; see docs/theory.md, "Layers"."""
 
-import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from itertools import product
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
-from weylwalk.model import unitary
-from weylwalk.model.fields import AS_SIGN, Frozen, Matrix, Real, Site, Whole, by_kind, listed
-from weylwalk.model.messages import suggestion
+from weylwalk.errors import InputError
+from weylwalk.model import coins, unitary
+from weylwalk.model.coins import MAX_COMPONENTS, PAULI
+from weylwalk.model.dynamics.lowering import Lowering
+from weylwalk.model.dynamics.operations import Entries, Mix, Move, Operation, Superpose, is_uniform
+from weylwalk.model.dynamics.stencil import Stencil
+from weylwalk.model.fields import AS_SIGN, Frozen, Matrix, Site, Term, Whole, by_kind
+from weylwalk.model.formulas.graph import ZERO, apply, where
+from weylwalk.model.formulas.scope import Scope
+from weylwalk.model.formulas.values import Value
+from weylwalk.model.layers import Absorb, Coin, Layer, Phase, Shift
 
-PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-MAX_COMPONENTS = 16
 MAX_HOPS = 64
 MAX_ENTRIES = 512
 MAX_REACH = 16
+MAX_LAYERS = 64
 
 Chirality = Annotated[Literal["+", "-"], AS_SIGN]
-Hops = dict[tuple[int, ...], np.ndarray]
-
-
-@dataclass(frozen=True)
-class Stencil:
-    """The hops (H, d) and matrices (H, C, C) of a walk.
-
-    `pattern` marks the entries that can be non-zero for any value of the walk's parameters. Kernels are
-    specialised on it alone, so a sweep over mass or coin compiles once.
-    """
-
-    hops: np.ndarray
-    matrices: np.ndarray
-    pattern: np.ndarray
-
-    @classmethod
-    def of(cls, hops: Hops, generic: Hops | None = None) -> Self:
-        pattern = np.array(list((generic or hops).values())) != 0
-        return cls(np.array(list(hops), dtype=np.int64), np.array(list(hops.values()), complex), pattern)
-
-    def symbol(self, k: np.ndarray) -> np.ndarray:
-        """W(k) = Σ_h e^{ik·h} A_h, for momenta of shape (..., d)."""
-        return np.tensordot(np.exp(1j * (k @ self.hops.T)), self.matrices, axes=1)
-
-    def defect(self) -> float:
-        """The largest entry of W†W − 1, in position space."""
-        sums: Hops = {(0,) * self.hops.shape[1]: -np.eye(self.matrices.shape[1])}
-        for (g, left), (h, right) in product(zip(self.hops, self.matrices, strict=True), repeat=2):
-            sums[tuple(h - g)] = sums.get(tuple(h - g), 0) + left.conj().T @ right
-        return float(np.abs(np.array(list(sums.values()))).max())
-
-    def defect_with(self, matrices: np.ndarray) -> float:
-        return replace(self, matrices=matrices).defect()
+Dimension = Annotated[Whole, Field(ge=1, le=3)]
 
 
 class _Walk(Frozen):
-    def _build(self) -> Stencil:
-        raise NotImplementedError
-
-    @property
-    def stencil(self) -> Stencil:
-        return _stencil(self)
-
-    @property
-    def components(self) -> int:
-        return int(self.stencil.matrices.shape[1])
-
     @property
     def axes(self) -> int:
         """The number of space dimensions."""
-        return int(self.stencil.hops.shape[1])
+        raise NotImplementedError
+
+    @property
+    def size(self) -> int:
+        """The number of components."""
+        raise NotImplementedError
+
+    def operations(self, lowering: Lowering) -> list[Operation]:
+        """One step."""
+        raise NotImplementedError
 
     @property
     def body_centred(self) -> bool:
         """Whether sites must have coordinates that are all even or all odd."""
-        return isinstance(self, Weyl | Dirac) and self.axes > 1
+        return False
 
-    def _require_unitary(self, what: str) -> None:
-        with np.errstate(all="ignore"):
-            defect = self.stencil.defect()
-        if not defect <= unitary.TOLERANCE:
-            hint = "; give its entries to 16 digits" if defect < 1e-2 else ""
-            raise ValueError(
-                f"the {what} is not unitary: the defect max|W†W − 1| is {defect:.3g}, "
-                f"and at most {unitary.TOLERANCE:g} is allowed{hint}"
+    def stencil(self, scope: Scope | None = None) -> Stencil:
+        """The hops of the walk by itself, with the parameters of `scope`."""
+        scope = scope or Scope(self.axes)
+        if not is_uniform(operations := self.operations(Lowering(scope))):
+            raise InputError(
+                "the walk has no bands, since it absorbs, or is not the same at every site and time"
             )
+        return Stencil.expanded(operations, self.size, scope)
 
 
-@lru_cache(maxsize=64)
-def _stencil(walk: _Walk) -> Stencil:
-    return walk._build()
+def _require_unitary(stencil: Stencil, what: str) -> None:
+    with np.errstate(all="ignore"):
+        defect = stencil.defect()
+    if not defect <= unitary.TOLERANCE:
+        hint = "; give its entries to 16 digits" if defect < 1e-2 else ""
+        raise ValueError(
+            f"the {what} is not unitary: the defect max|W†W − 1| is {defect:.3g}, "
+            f"and at most {unitary.TOLERANCE:g} is allowed{hint}"
+        )
 
 
-def _weyl_hops(dimension: int, chirality: str) -> Hops:
-    """Expand a product of e^{ikσ} = e^{ik}(1 + σ)/2 + e^{−ik}(1 − σ)/2 over the axes."""
-    if dimension == 1:
-        return {(1,): np.eye(1)}
-    generators = [PAULI[0], PAULI[1]] if dimension == 2 else [PAULI[0], -PAULI[1], PAULI[2]]
-    hops = {}
-    for hop in product((1, -1), repeat=dimension):
-        matrix = np.eye(2, dtype=complex)
-        for direction, generator in zip(hop, generators, strict=True):
-            matrix = matrix @ (np.eye(2) + direction * generator) / 2
-        hops[hop] = matrix if chirality == "+" else matrix.conj()
-    return hops
+@lru_cache
+def _change_of_basis(axis: int, sign: int, on: tuple[int, ...]) -> tuple[Mix, Mix]:
+    """Into the eigenvectors of sign·σ_axis, for x or y, and back. They are not normalised, and so exact."""
+    lower = 1j * sign if axis else 1
+    vectors = np.array([[1, 1], [lower, -lower]])
+    return Mix.of(on, vectors.conj().T / 2), Mix.of(on, vectors)
 
 
-class Weyl(_Walk):
-    kind: Literal["weyl"] = "weyl"
-    chirality: Chirality = "+"
-    dimension: Annotated[Whole, Field(ge=2, le=3)] = 3
+class _Relativistic(_Walk):
+    if TYPE_CHECKING:
+        chirality: Chirality
+        dimension: int
+
+    @property
+    def axes(self) -> int:
+        return self.dimension
 
     @property
     def sign(self) -> int:
         return 1 if self.chirality == "+" else -1
 
-    def _build(self) -> Stencil:
-        return Stencil.of(_weyl_hops(self.dimension, self.chirality))
+    @property
+    def body_centred(self) -> bool:
+        return self.dimension > 1
+
+    def _weyl(self, lowering: Lowering, on: tuple[int, ...], *, adjoint: bool = False) -> list[Operation]:
+        """W = Π e^{i·k_a·σ_a} on some components. Each factor is V · shift(−e_a, +e_a) · V⁻¹."""
+        operations: list[Operation] = []
+        for axis in range(self.dimension)[:: 1 if adjoint else -1]:
+            moves = np.zeros((self.size, self.dimension), int)
+            moves[on, axis] = np.multiply([-1, 1][: len(on)], -1 if adjoint else 1)
+            shift = lowering.shift(list(map(tuple, moves.tolist())))
+            if axis == 2 or self.dimension == 1:
+                operations += shift
+            else:
+                into, back = _change_of_basis(axis, self.sign if self.dimension == 2 else -self.sign, on)
+                operations += [into, *shift, back]
+        return operations
 
 
-class Dirac(_Walk):
-    """D(k) = [[n·W(k), i·m], [i·m, n·W(k)†]] with n = √(1 − m²)."""
+class Weyl(_Relativistic):
+    """The Weyl walk in 3+1 or 2+1 dimensions, on the body-centred lattice."""
+
+    kind: Literal["weyl"] = "weyl"
+    chirality: Chirality = "+"
+    dimension: Annotated[Whole, Field(ge=2, le=3)] = 3
+
+    if TYPE_CHECKING:
+
+        def __init__(self, chirality: Literal["+", "-"] = "+", dimension: int = 3) -> None: ...
+
+    @property
+    def size(self) -> int:
+        return 2
+
+    def operations(self, lowering: Lowering) -> list[Operation]:
+        return self._weyl(lowering, (0, 1))
+
+
+_MASS: TypeAdapter[float] = TypeAdapter(Annotated[float, Field(ge=-1, le=1)])
+
+
+def _mass(mass: float | str) -> float | str:
+    return mass if isinstance(mass, str) else _MASS.validate_python(mass)
+
+
+class Dirac(_Relativistic):
+    """D(k) = [[n·W(k), i·m], [i·m, n·W(k)†]] with n = √(1 − m²). The mass m may be a formula."""
 
     kind: Literal["dirac"] = "dirac"
-    mass: Annotated[Real, Field(ge=0, le=1)]
+    mass: Annotated[Term, AfterValidator(_mass)]
     chirality: Chirality = "+"
-    dimension: Annotated[Whole, Field(ge=1, le=3)] = 3
+    dimension: Dimension = 3
 
-    def _hops(self, mass: float) -> Hops:
-        weyl = _weyl_hops(self.dimension, self.chirality)
-        n = math.sqrt((1 - mass) * (1 + mass))
-        size = 1 if self.dimension == 1 else 2
-        hops: Hops = {(0,) * self.dimension: 1j * mass * np.kron(PAULI[0], np.eye(size))}
-        for hop, matrix in weyl.items():
-            back = tuple(-h for h in hop)
-            hops[hop] = hops.get(hop, 0) + n * np.kron(np.diag([1, 0]), matrix)
-            hops[back] = hops.get(back, 0) + n * np.kron(np.diag([0, 1]), matrix.conj().T)
-        return hops
+    if TYPE_CHECKING:
 
-    def _build(self) -> Stencil:
-        return Stencil.of(self._hops(self.mass), self._hops(0.5))
+        def __init__(
+            self, mass: float | str, chirality: Literal["+", "-"] = "+", dimension: int = 3
+        ) -> None: ...
+
+    @property
+    def size(self) -> int:
+        return 2 if self.dimension == 1 else 4
+
+    def _blocks(self, diagonal: Value, across: Value) -> Entries:
+        by_distance = {0: diagonal, self.size // 2: across}
+        every = range(self.size)
+        return tuple(tuple(by_distance.get(abs(r - c), Value(ZERO)) for c in every) for r in every)
+
+    def operations(self, lowering: Lowering) -> list[Operation]:
+        mass, rules = lowering.bounded("walk.mass", self.mass, low=-1, without=("density",))
+        square = (1 - mass) * (1 + mass)
+        n, im, zero = Value(apply("sqrt", where(square > 0, square, 0))), Value(ZERO, mass), Value(ZERO)
+        every, half = tuple(range(self.size)), self.size // 2
+        upper, lower = self._weyl(lowering, every[:half]), self._weyl(lowering, every[half:], adjoint=True)
+        # Across a torus's seam, a vector potential need not give a hop and its reverse opposite phases.
+        if mass.depends or (lowering.periodic and lowering.vector_potential):
+            return [*lower, Mix(every, self._blocks(n, im), rules), *upper]
+        # Here W·m·W† is m. As a sum, the step reaches one site and not two, and its far tails stay exact.
+        resting, moving = Mix(every, self._blocks(zero, im)), Mix(every, self._blocks(n, zero))
+        return [Superpose(((resting,), (*upper, *lower, moving)))]
 
 
-def _is_matrix(value: Any) -> bool:
-    return isinstance(value, list | tuple) and any(isinstance(listed(row), list | tuple) for row in value)
-
-
-def _square(matrix: Matrix) -> Matrix:
-    size = len(matrix)
-    if not 1 <= size <= MAX_COMPONENTS or any(len(row) != size for row in matrix):
-        lengths = [len(row) for row in matrix[: MAX_COMPONENTS + 1]]
-        raise ValueError(f"a matrix must be square, of size 1 to {MAX_COMPONENTS}; found rows {lengths}")
-    return matrix
-
-
-def _coin(value: Any) -> Any:
-    names = ("hadamard", "grover", "fourier")
-    if isinstance(value, str):
-        if value not in names:
-            raise ValueError(f"unknown coin {value!r}; {suggestion(value, names)}")
-        return value
-    rows = listed(value)
-    if isinstance(rows, list | tuple) and any(_is_matrix(listed(row)) for row in rows):
-        raise ValueError(
-            "must be one matrix, found a list of them; a coined walk has the same coin at each step"
-        )
-    coin = _square(TypeAdapter(Matrix).validate_python(rows))
-    only = Stencil.of({(0,): np.array(coin)})
-    nearest = unitary.repaired(only.matrices, only.defect_with, "coin")
-    return coin if nearest is None else nearest[0].tolist()
+def _coin(value: object) -> object:
+    coin = coins.name_or_rows(value)
+    return (
+        coin
+        if isinstance(coin, str)
+        else coins.repaired(coins.square(TypeAdapter(Matrix).validate_python(coin)))
+    )
 
 
 class Coined(_Walk):
     """The coin, then the shift. Components are ordered +x, −x, +y, −y, +z, −z."""
 
     kind: Literal["coined"] = "coined"
-    dimension: Annotated[Whole, Field(ge=1, le=3)] = 1
+    dimension: Dimension = 1
     coin: Annotated[str | Matrix, BeforeValidator(_coin)] = "hadamard"
     shift: Literal["moving", "flip-flop"] = "moving"
+    angle: Term | None = None
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            dimension: int = 1,
+            coin: str | ArrayLike = "hadamard",
+            shift: Literal["moving", "flip-flop"] = "moving",
+            angle: float | str | None = None,
+        ) -> None: ...
+
+    @property
+    def axes(self) -> int:
+        return self.dimension
+
+    @property
+    def size(self) -> int:
+        return 2 * self.dimension
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        size = 2 * self.dimension
-        if self.coin == "hadamard" and size == 6:
-            raise ValueError('there is no 6 × 6 Hadamard coin; use "grover", "fourier" or a matrix')
-        if not isinstance(self.coin, str) and len(self.coin) != size:
-            found = len(self.coin)
-            raise ValueError(
-                f"dimension = {self.dimension} needs a {size} × {size} coin, found {found} × {found}"
-            )
-        self._require_unitary("coin")
+        size = self.size
+        coins.require_fit(self.coin, self.angle, size)
+        if not isinstance(self.coin, str):
+            if (found := len(self.coin)) != size:
+                raise ValueError(
+                    f"dimension = {self.dimension} needs a {size} × {size} coin, found {found} × {found}"
+                )
+            _require_unitary(Stencil.of({(0,): np.array(self.coin)}), "coin")
         return self
 
-    def _matrix(self) -> np.ndarray:
-        size = 2 * self.dimension
-        if self.coin == "hadamard":
-            signs = np.array([[1, 1], [1, -1]])
-            return signs * math.sqrt(0.5) if size == 2 else np.kron(signs, signs) / 2
-        if self.coin == "grover":
-            return np.full((size, size), 2 / size) - np.eye(size)
-        if self.coin == "fourier":
-            return np.exp(2j * np.pi * (np.outer(range(size), range(size)) % size) / size) / math.sqrt(size)
-        return np.array(self.coin)
-
-    def _hops(self, coin: np.ndarray) -> Hops:
-        hops = {}
-        for direction, row in enumerate(coin):
-            hop = [0] * self.dimension
-            hop[direction // 2] = 1 if direction % 2 else -1
-            matrix = np.zeros(coin.shape, complex)
-            matrix[direction ^ (self.shift == "flip-flop")] = row
-            hops[tuple(hop)] = matrix
-        return hops
-
-    def _build(self) -> Stencil:
-        coin = self._matrix()
-        return Stencil.of(self._hops(coin), self._hops(np.ones(coin.shape)))
+    def operations(self, lowering: Lowering) -> list[Operation]:
+        every = tuple(range(self.size))
+        if not isinstance(self.coin, str):
+            coin = Mix.of(every, np.array(self.coin))
+        elif self.angle is None:
+            coin = Mix.of(every, coins.named(self.coin, self.size))
+        else:
+            coin = Mix(every, *coins.rotation(self.coin, "walk.angle", self.angle, lowering))
+        moves = np.kron(np.eye(self.dimension, dtype=int), [[1], [-1]]).tolist()
+        reversal = [Mix.of(every, np.kron(np.eye(self.dimension), PAULI[0]))] * (self.shift == "flip-flop")
+        return [coin, *lowering.shift(list(map(tuple, moves))), *reversal]
 
 
 class Hop(Frozen):
+    """The term matrix · ψ_{x+h} of a custom walk."""
+
     h: Site
     matrix: Matrix
 
+    if TYPE_CHECKING:
+
+        def __init__(self, h: Sequence[int], matrix: ArrayLike) -> None: ...
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _square(self.matrix)
+        coins.square(self.matrix)
         if not 1 <= len(self.h) <= 3 or max(map(abs, self.h)) > MAX_REACH:
             raise ValueError(f"h needs 1 to 3 entries of size at most {MAX_REACH}, found {list(self.h)}")
         return self
@@ -247,21 +268,101 @@ def _checked_hops(hops: tuple[Hop, ...]) -> tuple[Hop, ...]:
 
 
 class Custom(_Walk):
+    """ψ_x ← Σ_h A_h ψ_{x+h}, so A_h moves amplitude by −h."""
+
     kind: Literal["custom"] = "custom"
     hops: Annotated[tuple[Hop, ...], AfterValidator(_checked_hops)]
 
+    if TYPE_CHECKING:
+
+        def __init__(self, hops: Sequence[Hop | Mapping[str, object]]) -> None: ...
+
+    @property
+    def axes(self) -> int:
+        return len(self.hops[0].h)
+
+    @property
+    def size(self) -> int:
+        return len(self.hops[0].matrix)
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (entries := int(self.stencil.pattern.sum())) > MAX_ENTRIES:
+        stencil = Stencil.of({hop.h: np.array(hop.matrix) for hop in self.hops})
+        if (entries := np.count_nonzero(stencil.matrices)) > MAX_ENTRIES:
             raise ValueError(f"the matrices have {entries} non-zero entries; the limit is {MAX_ENTRIES}")
-        self._require_unitary("walk")
+        _require_unitary(stencil, "walk")
         return self
 
-    def _build(self) -> Stencil:
-        return Stencil.of({hop.h: np.array(hop.matrix) for hop in self.hops})
+    def operations(self, lowering: Lowering) -> list[Operation]:
+        if lowering.vector_potential:
+            raise InputError(
+                'vector_potential needs the shifts of a walk: write a custom one as kind = "layers"'
+            )
+        branches = (
+            (Move((tuple(-x for x in hop.h),) * self.size), Mix.of(range(self.size), np.array(hop.matrix)))
+            for hop in self.hops
+        )
+        return [Superpose(tuple(branches))]
 
 
-Walk = Annotated[
-    Weyl | Dirac | Coined | Custom,
-    BeforeValidator(by_kind({"weyl": Weyl, "dirac": Dirac, "coined": Coined, "custom": Custom}, "weyl")),
-]
+class Layers(_Walk):
+    """The layers in turn, once per step. `dimension` and `components` are by default those of a shift."""
+
+    kind: Literal["layers"] = "layers"
+    layers: Annotated[tuple[Layer, ...], Field(min_length=1, max_length=MAX_LAYERS)]
+    dimension: Dimension | None = None
+    components: Annotated[Whole, Field(ge=1, le=MAX_COMPONENTS)] | None = None
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            layers: Sequence[Coin | Shift | Phase | Absorb | Mapping[str, object]],
+            dimension: int | None = None,
+            components: int | None = None,
+        ) -> None: ...
+
+    @property
+    def _shifts(self) -> list[tuple[tuple[int, ...], ...]]:
+        return [layer.shift for layer in self.layers if isinstance(layer, Shift)]
+
+    @property
+    def axes(self) -> int:
+        return self.dimension or len(self._shifts[0][0])
+
+    @property
+    def size(self) -> int:
+        return self.components or len(self._shifts[0])
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self._shifts and not (self.dimension and self.components):
+            raise ValueError("a walk with no shift needs its dimension and components")
+        if not 1 <= self.axes <= 3:
+            raise ValueError(f"a displacement needs 1 to 3 entries, found {self.axes}")
+        for axis in range(self.axes):
+            longest = (
+                max((abs(d[axis]) for d in shift if axis < len(d)), default=0) for shift in self._shifts
+            )
+            if (reach := sum(longest)) > MAX_REACH:
+                raise ValueError(
+                    f"the shifts add up to {reach} along {'xyz'[axis]}; the limit is {MAX_REACH}"
+                )
+        return self
+
+    def operations(self, lowering: Lowering) -> list[Operation]:
+        return [
+            operation
+            for index, layer in enumerate(self.layers)
+            for operation in layer.operations(f"walk.layers[{index}]", self.size, lowering)
+        ]
+
+
+_KINDS: dict[str, type[Frozen]] = {
+    "weyl": Weyl,
+    "dirac": Dirac,
+    "coined": Coined,
+    "custom": Custom,
+    "layers": Layers,
+}
+Walk = Annotated[Weyl | Dirac | Coined | Custom | Layers, BeforeValidator(by_kind(_KINDS, "weyl"))]

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from weylwalk.model.walks import Stencil
-from weylwalk_worker.backends import Array
+from weylwalk.model.dynamics.stencil import Stencil
 
 
 def trigonometry(k: np.ndarray, multiple: int = 1) -> np.ndarray:
@@ -18,14 +17,3 @@ def waves(stencil: Stencil, k: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Per axis, e^{ikh} as (hop, mode)."""
     hops = np.pad(stencil.hops, ((0, 0), (3 - stencil.hops.shape[1], 0)))
     return [np.exp(1j * np.outer(hops[:, axis], k[axis])) for axis in range(3)]
-
-
-def strides(array: Array) -> tuple[int, ...]:
-    """In bytes, of an array whose rows are contiguous, as the kernels need them to be."""
-    if array.shape[-1] > 1 and array.strides[-1] != array.itemsize:
-        raise ValueError(f"the last axis must be contiguous, found strides {array.strides}")
-    return (*array.strides[:-1], array.itemsize)
-
-
-def terms(pattern: np.ndarray) -> tuple[tuple[int, int, int], ...]:
-    return tuple((h, row, column) for h, row, column in np.argwhere(pattern).tolist())

@@ -6,7 +6,8 @@ from functools import cache, lru_cache
 import numpy as np
 
 from weylwalk.model.coefficients import scale_exponent
-from weylwalk_worker.backends import Array, Backend
+from weylwalk_worker.backends.arrays import Array
+from weylwalk_worker.backends.interface import Backend
 
 PRIME_LIMIT = 2**22
 """Centred residues are at most 2^21, so a sum of up to 2047 products of two is exact in float64."""
@@ -58,7 +59,7 @@ class Moduli:
         step = max(1, (2**15 if backend.name == "cpu" else 2**22) // self.limbs)
         for start in range(0, sites, step):
             sums = backend.xp.matmul(residues[:, :, start : start + step].transpose(1, 2, 0), self._basis)
-            parts = backend.rebuild(
+            parts = backend.residues.rebuild(
                 backend.xp.ascontiguousarray(sums), self._modulus, scale_exponent(self._t)
             )
             limbs[:, start : start + step], rounded[:, start : start + step] = map(backend.to_host, parts)

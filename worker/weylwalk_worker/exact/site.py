@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from weylwalk.model.coefficients import counts, in_cone
-from weylwalk_worker.backends import Backend
+from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.exact.moduli import Factorials, Moduli
 
 
@@ -22,7 +22,7 @@ def _residues(backend: Backend, numbers: Factorials, t: int, k1: int, k2: int, k
     xp, prime = backend.xp, numbers.p
     primes = xp.asarray(prime[:, 0].astype(float))
     first = xp.asarray(numbers.centred(numbers.binomial(t, np.array([k3]))))
-    column = backend.to_host(backend.krawtchouk(t, t + 1, range(k3, k3 + 1), primes, first))[..., 0]
+    column = backend.to_host(backend.residues.krawtchouk(t, t + 1, range(k3, k3 + 1), primes, first))[..., 0]
     column = column.astype(np.int64) * numbers.unscale(t, np.arange(t + 1)) % prime
     r = np.zeros((len(prime), 2, 2), np.int64)
     for last_bit, nu in enumerate((k1, t - k1)):
@@ -33,7 +33,7 @@ def _residues(backend: Backend, numbers: Factorials, t: int, k1: int, k2: int, k
         p, n = lo + np.arange(-(-(hi - lo + 1) // 8) * 8), np.arange(min(nu, t - nu) + 1)
         starts = [numbers.binomial(nu, p), numbers.binomial(nv, k2 - p), numbers.binomial(nv, k2 - p - 1)]
         weights = [*numbers.weights(nu, t), -n * (nu - n + 1), -n * (nv - n + 1)]
-        sums = backend.site_sums(
+        sums = backend.residues.site_sums(
             (nu, nv, lo, k2),
             primes,
             xp.asarray(np.stack([numbers.centred(row) for row in starts], axis=1), order="C"),

@@ -14,7 +14,8 @@ import numpy as np
 from weylwalk.model.coefficients import counts, fold, phase, unfold
 from weylwalk.model.exact import folded_counts
 from weylwalk.model.lattice import Grid
-from weylwalk_worker.backends import Array, Backend
+from weylwalk_worker.backends.arrays import Array
+from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.exact.moduli import Factorials, Moduli
 
 
@@ -46,14 +47,16 @@ class _Batch:
 
     def rows(self, n: int, count: int, columns: range) -> Array:
         first = self.numbers.centred(self.numbers.binomial(n, np.array(columns)))
-        return self.backend.krawtchouk(n, count, columns, self.primes, self.backend.xp.asarray(first))
+        return self.backend.residues.krawtchouk(
+            n, count, columns, self.primes, self.backend.xp.asarray(first)
+        )
 
     def scaled(self, rows: Array, scale: np.ndarray) -> Array:
         return self.centred(rows * self.backend.xp.asarray(self.numbers.centred(scale))[..., None])
 
     def centred(self, array: Array) -> Array:
         array = self.backend.xp.ascontiguousarray(array)
-        self.backend.centre(array, self.primes)
+        self.backend.residues.centre(array, self.primes)
         return array
 
 

@@ -8,23 +8,23 @@ from weylwalk import __version__
 from weylwalk.model.exact import Spec
 from weylwalk.model.job import Evolution
 from weylwalk.paths import cache_directory
-from weylwalk_worker.methods.costs import implementation
+from weylwalk_worker.methods.catalogue import evolver_for
 from weylwalk_worker.methods.planner import Plan
 
 LOADING_SECONDS = 0.8
-COMPILING_SECONDS = {"step": 4.0, "spectral": 4.0, "point": 9.0, "pathsum": 3.0, "closed form": 3.5}
+COMPILING_SECONDS = {"Steps": 3.0, "Spectral": 4.0, "PointSource": 9.0, "PathSum": 3.0, "closed form": 3.5}
 """On the CPU. NVRTC's times are taken to be the same."""
 
 
 def _name(spec: Spec, plan: Plan) -> str:
-    return implementation(spec, plan.method) if isinstance(spec, Evolution) else plan.method
+    return evolver_for(spec, plan.method).__name__ if isinstance(spec, Evolution) else plan.method
 
 
 def _mark(spec: Spec, plan: Plan) -> Path:
-    """An empty file, named for all that kernels are specialised on, says that they are in the caches."""
+    """An empty file, named for all that the slow compilations depend on, says that they are in the caches."""
     traits: list[object] = [__version__, __file__, plan.device, _name(spec, plan), type(spec).__name__]
     if isinstance(spec, Evolution):
-        traits += [spec.precision, bool(spec.weyl_sign), spec.walk.stencil.pattern.tobytes()]
+        traits += [spec.precision, bool(spec.weyl_sign)]
     return cache_directory() / "compiled" / hashlib.sha256(repr(traits).encode()).hexdigest()[:20]
 
 

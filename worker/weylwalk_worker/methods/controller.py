@@ -1,99 +1,110 @@
 """The one loop that takes an evolution from event to event: observations, snapshots and pauses."""
 
 import time
-from collections.abc import Callable
-from importlib import import_module
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import Protocol
 
-from weylwalk.model.lattice import Bounds, Reach
+import numpy as np
+
+from weylwalk.model.lattice import Bounds
 from weylwalk.model.state import State
-from weylwalk_worker.methods.base import DeviceBlock, Evolver, Setting
-from weylwalk_worker.methods.costs import implementation
-from weylwalk_worker.methods.observation import observe
-from weylwalk_worker.methods.step import WeylSteps
+from weylwalk.store.series import Series
+from weylwalk_worker.methods.base import Setting
+from weylwalk_worker.methods.evolver import Evolver
+from weylwalk_worker.methods.observation import Sitting, next_sittings, observed
 
 PAUSE_SECONDS = 0.25
-_CLASSES = {"step": "stepper", "spectral": "Spectral", "point": "PointSource", "pathsum": "PathSum"}
+MAX_STRIDE = 2**13
+"""The most steps at once. Each takes a row of a few small tables."""
+
+Absorbed = Mapping[str, float]
+"""The probability that each absorber has taken, by its name; "" stands for all that have none."""
 
 
 class Listener(Protocol):
-    def observed(self, row: dict[str, Any]) -> None: ...
+    def observed(self, series: Series) -> None: ...
 
-    def snapshot(self, state: State, absorbed: float) -> None:
+    def snapshot(self, state: State, absorbed: Absorbed) -> None:
         """`state` is valid only during this call, unless its time is the job's last."""
 
-    def paused(self, t: int, absorbed: float, state: Callable[[], State] | None) -> None:
-        """Called a few times a second. `state` is given where a restart would be bit-identical."""
+    def paused(self, t: int, absorbed: Absorbed, state: Callable[[], State] | None) -> None:
+        """Called a few times a second. `state` is given if the evolution could be resumed from it."""
 
 
 class Controller:
-    def __init__(self, setting: Setting, method: str, absorbed: float = 0.0) -> None:
-        self._setting, self._stepping, self._absorbed, self._t = (
-            setting,
-            method == "step",
-            absorbed,
-            setting.t0,
-        )
+    def __init__(self, setting: Setting, evolver: type[Evolver], absorbed: Absorbed | None = None) -> None:
+        self._setting, self._gradual, self._t = setting, evolver.gradual, setting.t0
+        self._names = setting.spec.dynamics.absorbers
+        self._totals = np.array([(absorbed or {}).get(name, 0.0) for name in self._names])
         self._source = setting.source()
-        name = implementation(setting.spec, method)
-        start = getattr(import_module(f"weylwalk_worker.methods.{name}"), _CLASSES[name])
-        self._evolvers: list[Evolver] = [start(setting, family) for family in setting.layout.families]
+        self._evolvers = [evolver(setting, family) for family in setting.layout.families]
 
     @property
-    def _reach(self) -> tuple[Reach, ...] | None:
-        return self._setting.layout.spread(self._source, self._t)
+    def _absorbed(self) -> Absorbed:
+        return dict(zip(self._names, self._totals.tolist(), strict=True))
 
     def _state(self, window: Bounds | None = None) -> State:
         spec, backend = self._setting.spec, self._setting.backend
         blocks = tuple(
             block.on_host(backend) for evolver in self._evolvers for block in evolver.blocks(window)
         )
+        reach = self._setting.layout.spread(self._source, self._t)
         state = State(
             blocks,
             spec.walk.axes,
-            spec.walk.components,
+            spec.walk.size,
             spec.dtype,
             self._t,
             spec.period,
             start=spec.start,
-            reach=self._reach,
+            reach=reach,
         )
         return state.crop(window) if window else state
 
-    def _observation(self) -> dict[str, Any]:
-        blocks: list[DeviceBlock] = []
-        for evolver in self._evolvers:
-            blocks += evolver.unrolled() if isinstance(evolver, WeylSteps) else evolver.blocks(None)
-        row = {"t": self._t, **observe(self._setting.backend, self._setting.spec, blocks, self._reach)}
-        return {**row, "absorbed": self._absorbed} if self._setting.spec.absorber else row
+    def _advance(self, t: int, sittings: Sequence[Sitting]) -> Series:
+        losses = [evolver.advance(t, sittings) for evolver in self._evolvers]
+        series, before, self._t = (
+            observed(self._setting, sittings, self._source) if sittings else {},
+            self._t,
+            t,
+        )
+        if self._names:
+            # Summed step by step, so that the totals do not depend on where the pauses fell.
+            totals = np.cumsum(np.vstack([self._totals, np.sum(losses, axis=0)]), axis=0)
+            self._totals = totals[-1]
+            if series:
+                columns = totals[series["t"] - before].T
+                named = {name: column for name, column in zip(self._names, columns, strict=True) if name}
+                series |= {"absorbed": reduce(np.add, columns), **named}
+        return series
 
-    def _advance(self, t: int) -> None:
-        # Summed step by step, so that the total does not depend on where the pauses fell.
-        for losses in zip(*[evolver.advance(t) for evolver in self._evolvers], strict=True):
-            self._absorbed += sum(losses)
-        self._t = t
-
-    def run(self, snapshots: list[int], observations: list[int], listener: Listener) -> None:
-        stored, observed = set(snapshots), set(observations)
+    def run(self, snapshots: Sequence[int], observations: Sequence[int], listener: Listener) -> None:
+        spec, waiting = self._setting.spec, np.array(observations, np.int64)
         stride = 2 if self._setting.layout.state_bytes(self._t) > 2**26 else 24
-        for event in sorted(stored | observed):
-            while self._stepping and self._t < event:
+        for snapshot in snapshots:
+            while True:
                 before, started = self._t, time.perf_counter()
-                self._advance(min(event, before - before % 2 + stride))
+                t = (
+                    min(snapshot, before + stride)
+                    if self._gradual
+                    else int(waiting[:1].min(initial=snapshot))
+                )
+                due = waiting[: np.searchsorted(waiting, t, "right")]
+                sittings = next_sittings(self._setting, due)
+                waiting = waiting[(count := sum(len(sitting.times) for sitting in sittings)) :]
+                if series := self._advance(t if count == len(due) else int(due[count - 1]), sittings):
+                    listener.observed(series)
+                if self._t >= snapshot:
+                    break
                 self._setting.backend.synchronize()
                 rate = (self._t - before) / (time.perf_counter() - started)
                 # Whole sweeps where they take under two seconds, and never a sudden leap in length.
-                stride = int(max(2, min(12, 2 * rate), min(PAUSE_SECONDS * rate, 4 * stride))) // 2 * 2
-                if self._t < event:
-                    listener.paused(self._t, self._absorbed, self._state)
-            self._advance(event)
-            if event in observed:
-                listener.observed(self._observation())
-            elif event == self._setting.spec.t and not self._setting.spec.free:
-                self._observation()  # It fails if the state is not finite, even outside the stored window.
-            if event in stored:
-                listener.snapshot(self._state(self._setting.spec.window), self._absorbed)
-            if event < self._setting.spec.t:
-                listener.paused(
-                    event, self._absorbed, self._state if self._stepping and event % 2 == 0 else None
-                )
+                stride = int(max(2, min(24, 2 * rate), min(PAUSE_SECONDS * rate, 4 * stride, MAX_STRIDE)))
+                listener.paused(self._t, self._absorbed, self._state if self._gradual else None)
+            if snapshot == spec.t and not spec.free and not spec.observation_times:
+                # It fails if the state is not finite, even outside the stored window.
+                self._advance(snapshot, next_sittings(self._setting, np.array([snapshot])))
+            listener.snapshot(self._state(spec.window), self._absorbed)
+            if snapshot < spec.t:
+                listener.paused(snapshot, self._absorbed, self._state if self._gradual else None)

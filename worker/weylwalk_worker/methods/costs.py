@@ -1,20 +1,22 @@
 """The predicted time and memory of each method, for one evolution."""
 
 import math
+from functools import cached_property
+
+import numpy as np
 
 from weylwalk.model.coefficients import table_seconds
-from weylwalk.model.initial import Point, Upload
+from weylwalk.model.initial import Point
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Family, Layout, sampled
-from weylwalk.model.terms import Disorder
 from weylwalk_worker.exact.table import plane_bytes, plane_width
 from weylwalk_worker.methods.base import is_product
+from weylwalk_worker.methods.catalogue import evolver_for
+from weylwalk_worker.methods.point import PointSource
 from weylwalk_worker.methods.spectral import SMALL_BYTES, padded_shape, streams
+from weylwalk_worker.methods.step_costs import StepCost, step_cost
 
 # Seconds on one core, fitted to what benchmarks/planner.py prints. Only their ratios decide anything.
-WEYL_STEP = 2.3e-9
-STENCIL_ENTRY = 0.55e-9
-STENCIL_BYTE = 0.3e-9
 FFT_LEVEL = 1.0e-9
 WEYL_MODE = 18e-9
 WALK_PRODUCT = 0.4e-9
@@ -25,17 +27,13 @@ TOUCH_BYTE = 0.35e-9
 OBSERVED_BYTE = 0.15e-9
 
 # Seconds of Python, which neither more threads nor a GPU shorten.
-OBSERVATION = 1.6e-3
+STEPPING = 1e-3
+OBSERVATION = 20e-6
+BATCH = 1e-3
 LAUNCH = 37e-6
 
 Cost = tuple[float, float]
 """Seconds and bytes."""
-
-
-def implementation(spec: Evolution, method: str) -> str:
-    """The module that carries out `method` for this job."""
-    point = isinstance(spec.initial, Point) and spec.weyl_sign and not spec.period
-    return "point" if method == "spectral" and point else method
 
 
 def plane_memory(t: int, sites: int, threads: int) -> float:
@@ -47,7 +45,7 @@ def plane_memory(t: int, sites: int, threads: int) -> float:
 class Costs:
     def __init__(self, spec: Evolution, threads: int, device: str) -> None:
         self.spec, self.layout, self.threads, self.gpu = spec, Layout(spec), threads, device == "gpu"
-        self.cell = spec.walk.components * spec.dtype.itemsize
+        self.cell = spec.walk.size * spec.dtype.itemsize
         self.state = self.layout.state_bytes(spec.t)
         self.observed = bool(spec.observation_times)
         self.events = sampled(sorted({*spec.observation_times, *spec.snapshot_times}), 6)
@@ -70,43 +68,26 @@ class Costs:
 
     def python(self, method: str) -> float:
         spec = self.spec
-        seconds = OBSERVATION * len(spec.observation_times)
-        if self.gpu:
-            # An absorber adds a sum and a copy to each step; a transform takes some dozens of launches.
-            launches = spec.t * (3 if spec.absorber else 1) if method == "step" else 40 * self.count
-            seconds += LAUNCH * launches * len(self.layout.families)
-        return seconds
-
-    def _frame_cells(self) -> float:
-        """The cells of the frames that stepping allocates, with the padding of their rows."""
-        layout, cells = self.layout, 0.0
-        for family in layout.families:
-            bounds = zip(layout.bounds(family, self.spec.t), layout.spacing, strict=True)
-            *outer, row = ((hi - lo) // spacing + 1 for (lo, hi), spacing in bounds)
-            cells += len(family.parities) * math.prod(outer) * (row + 16)
-        return cells
-
-    def _field(self) -> float:
-        """Disorder or an uploaded potential: a factor for each cell, and the arrays that it is made from."""
-        present = any(isinstance(term, Disorder | Upload) for term in self.spec.potential)
-        return present * (2 * self.spec.dtype.itemsize + 24) * self._frame_cells()
+        observations, families = len(spec.observation_times), len(self.layout.families)
+        if method != "step":
+            # A transform takes some dozens of launches.
+            return BATCH * observations + self.gpu * LAUNCH * 40 * self.count * families
+        alone = not spec.period and self.state > 2**20
+        seconds = (BATCH if alone else OBSERVATION) * observations + STEPPING * families
+        launches = sum(cost.launches for cost in self._stepping) + 6 * observations * families
+        return seconds + self.gpu * LAUNCH * launches
 
     def host(self, method: str) -> float:
-        """What the host holds for a GPU: the state that it starts or resumes from, and the field."""
-        return self.state + self._field() if method == "step" else self.layout.state_bytes(0)
+        """What the host holds for a GPU: the state that it starts or resumes from."""
+        return self.state if method == "step" else self.layout.state_bytes(0)
+
+    @cached_property
+    def _stepping(self) -> list[StepCost]:
+        return [step_cost(self.layout, family, self.threads, gpu=self.gpu) for family in self.layout.families]
 
     def step(self) -> Cost:
-        spec = self.spec
-        updates = spec.t / 8 * sum(self._sites(spec.t * (2 * i + 1) // 16) for i in range(8))
-        buffers = 1.13 if spec.weyl_sign and not self.gpu else 2
-        memory = buffers * self.cell * self._frame_cells() + self._field()
-        if spec.weyl_sign:
-            each, cores = WEYL_STEP * self.cell / 32, self._cores(4 * self._sites(spec.t))
-            seconds = updates * each / cores + (1e-6 if spec.period else 4e-5) * spec.t + 1e-3
-        else:
-            each = STENCIL_ENTRY * spec.walk.stencil.pattern.sum() * spec.dtype.itemsize / 16
-            each = max(each, STENCIL_BYTE * self.cell * (1 if memory > 2e7 and spec.walk.axes != 2 else 0.55))
-            seconds = updates * each / self._cores(self._sites(spec.t) / 4) + 1e-6 * spec.t + 2e-3
+        seconds = sum(cost.seconds for cost in self._stepping) / self._cores(8 * self._sites(self.spec.t))
+        memory = sum(cost.memory for cost in self._stepping)
         return seconds + TOUCH_BYTE * (memory + self.disk), memory
 
     def _point(self) -> Cost:
@@ -123,14 +104,14 @@ class Costs:
         return work / self._cores(self._sites(spec.t)) + 1.5e-3 * self.count, memory
 
     def _transforms(self, family: Family) -> float:
-        spec, product, size = self.spec, is_product(self.spec), self.spec.walk.components
-        seconds = 0.0
+        spec, product, size = self.spec, is_product(self.spec), self.spec.walk.size
+        seconds, entries = 0.0, np.count_nonzero(spec.dynamics.stencil.matrices)
         for t, n in self.events:
             modes = len(family.parities) * math.prod(
                 padded_shape(self.layout, family, t if product else spec.t)
             )
             fft = FFT_LEVEL * size * math.log2(modes + 1) * spec.dtype.itemsize / 16
-            power = WALK_COMPONENT * size + WALK_PRODUCT * (size**3 + 8) * math.log2(t + 2)
+            power = WALK_COMPONENT * size + WALK_PRODUCT * ((size**3 + 8) * math.log2(t + 2) + entries)
             each = (WEYL_MODE if spec.weyl_sign else power) + fft + TOUCH_BYTE * self.cell
             forward = 0 if product else fft * (1 if spec.period else 0.6) / self.count
             seconds += n * (modes * (each + forward) / self._cores(modes / 2) + 1.5e-3)
@@ -147,7 +128,7 @@ class Costs:
         return slabs + (not product) * initial + 1.25 * self.window + min(padded, 2 * SMALL_BYTES)
 
     def spectral(self) -> Cost:
-        if implementation(self.spec, "spectral") == "point":
+        if evolver_for(self.spec, "spectral") is PointSource:
             return self._point()
         families = self.layout.families
         return sum(map(self._transforms, families)), sum(map(self._spectrum, families))

@@ -1,46 +1,174 @@
-"""Position and spin observables, reduced on the device that holds the state."""
+"""Observations.
+
+The device reduces the state to marginals and sums, and the host takes many of them at once.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
-from weylwalk.analysis.moments import Sums, summarise, unwrapped
+from weylwalk.analysis.moments import Placement, summarise
 from weylwalk.errors import InputError
-from weylwalk.model.job import Evolution
-from weylwalk.model.lattice import Reach, wrap
-from weylwalk_worker.backends import Backend
-from weylwalk_worker.methods.base import DeviceBlock, in3, whole
+from weylwalk.model import torus
+from weylwalk.model.lattice import Grid, Reach, hull, wrap
+from weylwalk.model.layout import Family
+from weylwalk.store.series import Series, joined
+from weylwalk_worker.backends.arrays import Array
+from weylwalk_worker.backends.stepping import Patch
+from weylwalk_worker.engine.kernel import on_kernel_axes
+from weylwalk_worker.engine.loading import Bound
+from weylwalk_worker.engine.probe import ProbeSums, compile_probe, home_parameter
+from weylwalk_worker.engine.ring import Ring
+from weylwalk_worker.methods.base import Setting
 
-_SLAB_SITES = 2**24
+BATCH_BYTES = {"cpu": 2**21, "gpu": 2**26}
+"""The marginals of one batch of observations: in the cache on a CPU, and many between two waits on a GPU."""
+_EPOCH = 32
+_SMALL_BYTES = 2**20
 
 
-def observe(
-    backend: Backend, spec: Evolution, blocks: Sequence[DeviceBlock], reach: Sequence[Reach] | None
-) -> dict[str, Any]:
-    """One pass gives the marginals of each pair of axes, and those hold every second moment."""
-    d, sums, pairs = spec.walk.axes, Sums.zero(spec.walk.axes, spec.walk.components), []
-    for block in blocks:
-        shape, weight = in3(block.grid.shape, 1), (block.factor * np.conj(block.factor)).real
-        step = max(1, _SLAB_SITES // (shape[1] * shape[2]))
-        slabs = [(slice(i, min(i + step, shape[0])), *whole(shape)[1:]) for i in range(0, shape[0], step)]
-        xy, xz, yz, rho = zip(*(backend.reduce(block.view(cells)) for cells in slabs), strict=True)
-        planes = {(0, 1): np.concatenate(xy), (0, 2): np.concatenate(xz), (1, 2): sum(yz[1:], yz[0])}
-        lines = [planes[0, 1].sum(axis=1), planes[0, 1].sum(axis=0), planes[0, 2].sum(axis=0)][3 - d :]
-        x = [block.grid.coordinates(axis) for axis in range(d)]
-        x = [wrap(values, spec.period[axis]) for axis, values in enumerate(x)] if spec.period else x
-        sums.add(x, [weight * line for line in lines], weight * sum(rho))
-        pairs.append((x, planes, weight))
-    if not np.isfinite(sums.rho).all():
+@dataclass(frozen=True)
+class _Taken:
+    grid: Grid
+    patch: Patch
+    probe: Bound
+
+    def plane(self, a: int, b: int) -> Array:
+        """(time, a, b): the density summed over the lattice's other axis."""
+        planes = {(0, 1): self.patch.xy, (0, 2): self.patch.xz, (1, 2): self.patch.yz}
+        return planes[a, b] if len(self.grid.shape) == 3 else self.patch.xz
+
+    def line(self, axis: int) -> Array:
+        last = len(self.grid.shape) - 1
+        return self.plane(axis, last).sum(axis=2) if axis < last else self.patch.xz.sum(axis=1)
+
+
+@dataclass(frozen=True)
+class Sitting:
+    """Observations at `times` of one parity, each of the sites that the state has at the time `horizon`."""
+
+    times: np.ndarray
+    horizon: int
+    taken: list[_Taken] = field(default_factory=list)
+
+
+class Observer:
+    """Makes room for the observations of one family."""
+
+    def __init__(self, setting: Setting, family: Family) -> None:
+        self._setting, self._family = setting, family
+
+    @cached_property
+    def _probe(self) -> Bound:
+        spec, layout = self._setting.spec, self._setting.layout
+        home = np.array(spec.start or (0,) * spec.walk.axes)
+        home = wrap(home, np.array(spec.period)) if spec.period else home
+        numbers = {home_parameter(axis): x for axis, x in enumerate(home.tolist())}
+        corners = [parity for t in range(2) for parity in layout.parities(self._family, t)]
+        return Bound(
+            compile_probe(spec.dynamics),
+            Ring.of(layout, self._family),
+            corners,
+            self._setting.workshop,
+            numbers,
+        )
+
+    def patch(self, sitting: Sitting, grid: Grid) -> Patch:
+        xp, count, (nx, ny, nz) = self._setting.backend.xp, len(sitting.times), on_kernel_axes(grid.shape, 1)
+        course = self._probe.course(np.tile(grid.origin, (count, 1)), sitting.times)
+        xy, yz = (
+            (xp.zeros((count, nx, ny)), xp.zeros((count, ny, nz))) if len(grid.shape) == 3 else (None, None)
+        )
+        tallies = xp.zeros((count, len(self._probe.program.kernel.tallies)))
+        patch = Patch(self._probe.loaded, course, (nx, ny, nz), tallies, xp.zeros((count, nx, nz)), xy, yz)
+        sitting.taken.append(_Taken(grid, patch, self._probe))
+        return patch
+
+
+def next_sittings(setting: Setting, times: np.ndarray) -> list[Sitting]:
+    """For as many of the first `times` as make one batch.
+
+    While a growing state is small, many times share the sites of a later one. Which one depends on t alone,
+    so the rounding of a series does not depend on where a run pauses.
+    """
+    spec, layout, sittings = setting.spec, setting.layout, list[Sitting]()
+    room: float = BATCH_BYTES[setting.backend.name]
+    while len(times) and (room > 0 or not sittings):
+        horizon = spec.t if spec.period else min(spec.t, int(times[0]) | (_EPOCH - 1))
+        if not spec.period and layout.state_bytes(horizon) > _SMALL_BYTES:
+            horizon = int(times[0])
+        shapes = [
+            on_kernel_axes(grid.shape, 1)
+            for family in layout.families
+            for grid in layout.grids(family, horizon)
+        ]
+        each = 8 * sum(
+            nx * nz + (nx + nz) * ny * (spec.walk.axes == 3) + spec.walk.size**2 for nx, ny, nz in shapes
+        )
+        count = min(int(np.searchsorted(times, horizon, "right")), max(1, int(room // each)))
+        for parity in range(2):
+            if len(own := times[:count][times[:count] % 2 == parity]):
+                sittings.append(Sitting(own, horizon - (horizon - parity) % 2))
+        times, room = times[count:], room - count * each
+    return sittings
+
+
+def _placements(setting: Setting, sitting: Sitting, source: Sequence[Reach] | None) -> list[Placement]:
+    places, period = [], setting.spec.period
+    for axis, (lo, hi) in enumerate(hull([taken.grid for taken in sitting.taken])):
+        line = torus.merged(
+            [
+                (part.grid.coordinates(axis), setting.backend.to_host(part.line(axis)))
+                for part in sitting.taken
+            ]
+        )
+        if not period:
+            cuts = np.full(len(sitting.times), (lo + hi) // 2)
+        elif source:
+            (center, first, last), (down, up) = source[axis], setting.layout.growth[axis]
+            cuts = torus.cuts(
+                line, period[axis], center, first - down * sitting.times, last + up * sitting.times
+            )
+        else:
+            cuts = np.array([torus.cut((line[0], p), period[axis], None) for p in line[1]])
+        places.append(Placement.of(line, cuts, period[axis] if period else 0))
+    return places
+
+
+def _observed(setting: Setting, sitting: Sitting, source: Sequence[Reach] | None) -> Series:
+    spec, backend, xp = setting.spec, setting.backend, setting.backend.xp
+    tallies = [
+        taken.probe.sums(backend.to_host(taken.patch.tallies), sitting.times) for taken in sitting.taken
+    ]
+    if not np.isfinite(np.array(tallies)[..., : spec.walk.size]).all():
         raise InputError(
-            "the state is no longer finite: the potential or the nonlinearity is too large "
+            "the state is no longer finite: a formula, the potential or the nonlinearity is too large "
             f"for {spec.precision} precision"
         )
-    places = unwrapped(sums, spec.period, reach)
-    for x, planes, weight in pairs:
-        for a, b in combinations(range(d), 2):
-            sums.cross[a, b] += weight * np.einsum(
-                "i,ij,j", places[a](x[a]), planes[a + 3 - d, b + 3 - d], places[b](x[b])
+    sums, places = (
+        ProbeSums.of(np.sum(tallies, axis=0), spec.walk.size),
+        _placements(setting, sitting, source),
+    )
+    cross = np.zeros((len(sitting.times), spec.walk.axes, spec.walk.axes))
+    for a, b in combinations(range(spec.walk.axes), 2):
+        for taken in sitting.taken:
+            left, right = (
+                xp.asarray(places[axis].from_mean(taken.grid.coordinates(axis))) for axis in (a, b)
             )
-    return summarise(sums, places, spec.period)
+            product = xp.matmul(xp.matmul(left[:, None], taken.plane(a, b)), right[..., None])
+            cross[:, a, b] += backend.to_host(product).ravel()
+    series = {"t": sitting.times, **summarise(sums.rho, sums.fourth, cross, places, spec.period)}
+    measures = {
+        measure.name: values for measure, values in zip(spec.dynamics.measures, sums.measures.T, strict=True)
+    }
+    return series | {"return_probability": sums.at_home} | measures
+
+
+def observed(setting: Setting, sittings: Sequence[Sitting], source: Sequence[Reach] | None) -> Series:
+    """The series of a batch that the device has been given. `source` is where the state lay on its torus."""
+    series = joined([_observed(setting, sitting, source) for sitting in sittings])
+    order = np.argsort(series["t"])
+    return {name: values[order] for name, values in series.items()}

@@ -1,32 +1,28 @@
 """Evolution by the paper's closed form: ψ_x(t) = Σ_x′ P(x − x′) ψ_x′(0), with P from the exact table."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from weylwalk.model.exact import cone
 from weylwalk.model.lattice import Bounds, Grid
 from weylwalk.model.layout import Family
-from weylwalk_worker.backends import Array
+from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.exact.table import Planes
 from weylwalk_worker.methods.base import DeviceBlock, Setting, whole
+from weylwalk_worker.methods.evolver import Evolver
 from weylwalk_worker.methods.spectral import fast_length
 
 FEW_SITES = 27
 """Up to this many sites are summed directly, which keeps the relative accuracy of the table's tails."""
 
 
-class PathSum:
+class PathSum(Evolver):
     def __init__(self, setting: Setting, family: Family) -> None:
-        self._setting, self._family, self._t = setting, family, 0
+        super().__init__(setting, family)
         (self._grid,) = setting.layout.grids(family, 0)
         self._state = setting.backend.xp.zeros((2, *self._grid.shape), complex)
         setting.fill(self._state, self._grid)
-
-    def advance(self, t: int) -> Sequence[float]:
-        self._t = t
-        return ()
 
     def blocks(self, window: Bounds | None) -> list[DeviceBlock]:
         setting, t = self._setting, self._t
@@ -83,11 +79,11 @@ class PathSum:
         for array in (kernel, state):
             for axis in (-3, -2, -1):
                 setting.pulse()
-                backend.fft(array, array.ndim + axis)
+                backend.spectra.fft(array, array.ndim + axis)
         kernel *= state
         xp.add(kernel[:, 0], kernel[:, 1], out=state)
         del kernel
         for axis in (1, 2, 3):
-            backend.fft(state, axis, inverse=True)
+            backend.spectra.fft(state, axis, inverse=True)
         state /= math.prod(shape)
         return state[:, *whole(grid.shape)]

@@ -10,11 +10,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from weylwalk.model.coins import PAULI
 from weylwalk.model.lattice import Bounds, Cells
-from weylwalk.model.layout import Family
-from weylwalk.model.walks import PAULI
-from weylwalk_worker.backends import Array
-from weylwalk_worker.methods.base import DeviceBlock, Setting, along
+from weylwalk_worker.backends.arrays import Array
+from weylwalk_worker.methods.base import DeviceBlock, along
+from weylwalk_worker.methods.evolver import Evolver
 from weylwalk_worker.methods.spectral import SLAB_BYTES, SMALL_BYTES, slab_axis
 
 _MATRICES = np.array(
@@ -23,14 +23,7 @@ _MATRICES = np.array(
 """What each part multiplies: 1 or iσ, times i for each of its sine transforms."""
 
 
-class PointSource:
-    def __init__(self, setting: Setting, family: Family) -> None:
-        self._setting, self._family, self._t = setting, family, 0
-
-    def advance(self, t: int) -> Sequence[float]:
-        self._t = t
-        return ()
-
+class PointSource(Evolver):
     def _octant(self, distances: Sequence[np.ndarray]) -> Array:
         """The eight parts of the propagator at the given distances from the source."""
         setting, t = self._setting, self._t
@@ -69,7 +62,7 @@ class PointSource:
             for start in range(first, last, thickness):
                 setting.pulse()
                 stop = min(last, start + thickness)
-                parts = setting.backend.octant_modes(
+                parts = setting.backend.spectra.octant_modes(
                     [k[c] for c in along(slice(start, stop), axis)], t, setting.spec.weyl_sign
                 )
                 for other in sorted((2, 1 - axis), key=extents.__getitem__):
@@ -98,7 +91,7 @@ class PointSource:
         def view(cells: Cells) -> Array:
             out = setting.backend.xp.empty((2, *(c.stop - c.start for c in cells)), setting.spec.dtype)
             signs = [np.sign(x[c]).astype(float) for x, c in zip(offsets, cells, strict=True)]
-            setting.backend.unfold(
+            setting.backend.spectra.unfold(
                 out, parts, _MATRICES @ spinor, [i[c] for i, c in zip(indices, cells, strict=True)], signs
             )
             return out

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from weylwalk.model.lattice import Cells, Grid
-from weylwalk_worker.backends import Array
+from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.methods.base import Setting, in3, whole
 
 
@@ -13,7 +13,7 @@ def mode_buffer(setting: Setting, blocks: int, shape: Sequence[int]) -> Array:
     """Zeros, with rows padded where their length would put them all into the same cache sets."""
     spec, backend = setting.spec, setting.backend
     pad = 4 if shape[2] % 32 == 0 and backend.name == "cpu" else 0
-    size = (blocks, spec.walk.components, *shape[:2], shape[2] + pad)
+    size = (blocks, spec.walk.size, *shape[:2], shape[2] + pad)
     return backend.xp.zeros(size, spec.dtype)[..., : shape[2]]
 
 
@@ -53,7 +53,7 @@ class HeldSpectrum:
             setting.pulse()
             # Axes that are still to be transformed hold only zeros beyond the initial block.
             occupied = whole([size[a] if a <= axis else filled[a] for a in range(3)])
-            self._backend.fft(self.array[..., *occupied], 2 + axis)
+            self._backend.spectra.fft(self.array[..., *occupied], 2 + axis)
 
     def slab(self, modes: Cells, work: Array) -> Array:
         """Either `work`, filled, or a view of what is held."""
@@ -62,6 +62,6 @@ class HeldSpectrum:
             return source
         work[...] = 0
         work[..., *whole(source.shape[2:])] = source
-        self._backend.fft(work[..., : source.shape[4]], 3 - self._only_axis)
-        self._backend.fft(work, 4)
+        self._backend.spectra.fft(work[..., : source.shape[4]], 3 - self._only_axis)
+        self._backend.spectra.fft(work, 4)
         return work

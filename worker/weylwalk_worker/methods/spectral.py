@@ -14,8 +14,9 @@ import numpy as np
 
 from weylwalk.model.lattice import Bounds, Cells, Grid
 from weylwalk.model.layout import Family, Layout
-from weylwalk_worker.backends import Array
+from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.methods.base import DeviceBlock, Setting, along, in3, is_product
+from weylwalk_worker.methods.evolver import Evolver
 from weylwalk_worker.methods.spectra import HeldSpectrum, ProductSpectrum, mode_buffer
 
 SLAB_BYTES = 2**23
@@ -58,9 +59,9 @@ def _moved(cells: Cells, shifts: Sequence[int]) -> Cells:
     return tuple(slice(c.start + shift, c.stop + shift) for c, shift in zip(cells, shifts, strict=True))
 
 
-class Spectral:
+class Spectral(Evolver):
     def __init__(self, setting: Setting, family: Family) -> None:
-        self._setting, self._family, self._t = setting, family, 0
+        super().__init__(setting, family)
         spec, layout = setting.spec, setting.layout
         self._shape, self._spacing = in3(padded_shape(layout, family, spec.t), 1), in3(layout.spacing, 2)
         self._grids = layout.grids(family, 0)
@@ -132,19 +133,21 @@ class Spectral:
         if spec.weyl_sign:
             phases = self._shift(grids[0], modes)
             phases[0] /= math.prod(self._shape)
-            backend.weyl_modes(work[0], source[0], k, phases, self._t, spec.weyl_sign)
+            backend.spectra.weyl_modes(work[0], source[0], k, phases, self._t, spec.weyl_sign)
             return
         if source is not work:
             work[...] = source
         self._mix(work, self._grids, modes, back=False)
         for block, m in zip(work, self._characters, strict=True):
-            backend.walk_modes(block, spec.walk.stencil, [k[a] + np.pi * m[a] for a in range(3)], self._t)
+            backend.spectra.walk_modes(
+                block, spec.dynamics.stencil, [k[a] + np.pi * m[a] for a in range(3)], self._t
+            )
         self._mix(work, grids, modes, back=True)
 
     def _slabs(self, piece: Cells, axis: int, span: range, home: Array | None) -> Iterator[tuple[int, Array]]:
         """Per slab of `span` along `axis`: its first mode, and `piece` transformed on the other axes."""
         setting, backend, shape = self._setting, self._setting.backend, self._shape
-        lead, dtype, cells = (len(self._grids), setting.spec.walk.components), setting.spec.dtype, piece[1:]
+        lead, dtype, cells = (len(self._grids), setting.spec.walk.size), setting.spec.dtype, piece[1:]
         others = sorted({0, 1, 2} - {axis}, key=lambda a: ((cells[a].stop - cells[a].start) / shape[a], -a))
         plane = math.prod((*lead, *shape)) * dtype.itemsize // shape[axis]
         thickness = min(len(span), max(1, SLAB_BYTES * (1 if backend.name == "cpu" else 8) // plane))
@@ -158,7 +161,7 @@ class Spectral:
             self._evolve(modes, work)
             work = work[piece[0]]
             for other in others:
-                backend.fft(work, 2 + other, inverse=True)
+                backend.spectra.fft(work, 2 + other, inverse=True)
                 work = work[..., *along(cells[other], other)]
             yield start, work
 
@@ -167,7 +170,7 @@ class Spectral:
         for _ in self._slabs(piece, axis, range(self._shape[axis]), home):
             pass
         held = home[piece[0], :, *(slice(None) if a == axis else cells[a] for a in range(3))]
-        self._setting.backend.fft(held, 2 + axis, inverse=True)
+        self._setting.backend.spectra.fft(held, 2 + axis, inverse=True)
         return held[..., *along(cells[axis], axis)]
 
     def _gathered(self, piece: Cells) -> Array:
@@ -178,7 +181,7 @@ class Spectral:
         n = self._shape[axis]
 
         def sized(length: int) -> tuple[int, ...]:
-            return (blocks, spec.walk.components, *(length if a == axis else extents[a] for a in range(3)))
+            return (blocks, spec.walk.size, *(length if a == axis else extents[a] for a in range(3)))
 
         def gather(span: range) -> Array:
             held = xp.empty(sized(len(span)), spec.dtype)
@@ -190,7 +193,7 @@ class Spectral:
         plane = math.prod(sized(1)) * spec.dtype.itemsize
         if n * plane <= SMALL_BYTES + 1.25 * extents[axis] * plane:
             held = gather(range(n))
-            backend.fft(held, 2 + axis, inverse=True)
+            backend.spectra.fft(held, 2 + axis, inverse=True)
             return held[..., *along(cells[axis], axis)]
         # The slabs, even cropped, would dwarf the piece, so they are summed into it in batches.
         result, batch = xp.zeros(sized(extents[axis]), spec.dtype), max(1, SMALL_BYTES // 2 // plane)
@@ -218,15 +221,14 @@ class Spectral:
             if self._t == spec.t:
                 return hull, self._in_place(hull, self._initial.array)
             # Beside a spectrum that later snapshots need, a large state is made a block or a half at a time.
-            if sites * spec.walk.components * spec.dtype.itemsize > SMALL_BYTES:
+            if sites * spec.walk.size * spec.dtype.itemsize > SMALL_BYTES:
                 first, last = wanted[1].start, hull[1].stop
                 stop = min(last, max(wanted[1].stop, first + (last - hull[1].start + 1) // 2))
                 hull = (wanted[0], hull[1] if count > 1 else slice(first, stop), *hull[2:])
         return hull, self._gathered(hull)
 
-    def advance(self, t: int) -> Sequence[float]:
+    def _jump(self, t: int) -> None:
         self._t, self._held = t, self._held if t == self._t else None
-        return ()
 
     def blocks(self, window: Bounds | None) -> list[DeviceBlock]:
         grids = self._setting.layout.grids(self._family, self._t)

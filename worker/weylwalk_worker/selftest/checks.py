@@ -10,13 +10,15 @@ import numpy as np
 
 from weylwalk.errors import WeylwalkWarning
 from weylwalk.model.coefficients import Amplitude, from_limbs
+from weylwalk.model.fields import Keys
 from weylwalk.model.initial import point
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Grid
+from weylwalk.model.layers import Absorb, Coin, Phase, Shift
 from weylwalk.model.state import State, from_array
-from weylwalk.model.walks import Weyl
+from weylwalk.model.walks import Layers, Weyl
 from weylwalk.prepare import prepare
-from weylwalk_worker.backends import Backend
+from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.exact.site import site_limbs
 from weylwalk_worker.inprocess import run_in_memory
 from weylwalk_worker.methods.planner import Plan
@@ -47,7 +49,7 @@ def _transform(precision: str, shape: tuple[int, ...]) -> Check:
     def run(backend: Backend) -> np.ndarray:
         array = backend.upload(values.copy())
         for axis in (1, 2, 3):
-            backend.fft(array, axis, inverse=axis == 2)
+            backend.spectra.fft(array, axis, inverse=axis == 2)
         return backend.to_host(array)
 
     def expected() -> np.ndarray:
@@ -88,9 +90,9 @@ def _evolution(name: str, precision: str, start: State | None, **keys: Any) -> C
     # How each observable is scaled to about 1. A torus has no mean that is as plain.
     scales = {
         "norm": 1,
-        "absorbed": bool(spec.absorber),
+        "absorbed": bool(spec.dynamics.absorbers),
         "mean": (not spec.period) / box.shape[0],
-        "spin": spec.walk.components <= 4,
+        "spin": spec.walk.size <= 4,
     }
 
     def flat(psi: np.ndarray, observed: dict[str, Any]) -> np.ndarray:
@@ -124,7 +126,7 @@ def _amplitude(t: int, at: tuple[int, int, int]) -> Check:
         (r,) = from_limbs(site_limbs(backend, t, [at]), t).tolist()
         return Amplitude(t, at, "+", tuple(r)).propagator
 
-    stencil = Weyl().stencil
+    stencil = Weyl().stencil()
     expected = partial(reference.weyl_propagator, stencil.hops, stencil.matrices, t, at)
     return Check(f"exact amplitude at t = {t}", "double", run, expected, 0)
 
@@ -134,15 +136,30 @@ def _state(components: int, *shape: int, spacing: int = 2) -> State:
     return from_array(_noise(components, *shape), origin=origin, spacing=spacing)
 
 
+_LAYERS: Keys = {
+    "walk": Layers(
+        [
+            Coin("rotation", "tanh(x/3) + atan2(y, x + 0.5)*cos(x*y)"),
+            Shift([[1, 0], [-1, 0]]),
+            Coin("hadamard", where="(x + t) % 3 == 0"),
+            Shift([[0, 1], [0, -1]]),
+            Phase(["random(x, y, t) + sin(x*t)", "exp(-density)*log(2 + abs(y*t))**1.5 + tan(x/(t + 9))"]),
+            Absorb("sqrt(floor(abs(x)/2)/(t + 9))"),
+        ]
+    ),
+    "vector_potential": ["0.1*t", "0.3*x"],
+}
+
+
 def _short(precision: str) -> Iterator[Check]:
     job = partial(_evolution, precision=precision)
-    line: dict[str, Any] = {
+    line: Keys = {
         "walk": {"kind": "dirac", "dimension": 1, "mass": 0.3},
-        "start": _state(2, 300, spacing=1),
+        "start": _state(2, 600, spacing=1),
     }
-    terms: dict[str, Any] = {
+    terms: Keys = {
         "potential": [{"kind": "linear", "gradient": [0.01]}, {"kind": "disorder", "strength": 1}],
-        "absorber": {"x": [-140, 145], "width": 120},
+        "absorber": {"x": [-280, 290], "width": 240},
         "nonlinearity": 20,
     }
     yield _transform(precision, (6, 7, 16))
@@ -151,6 +168,9 @@ def _short(precision: str) -> Iterator[Check]:
     yield job("Weyl jump", start=_state(2, 4, 5, 9), t=3, method="spectral", walk={"chirality": "-"})
     yield job("Weyl point source", start=None, t=7, method="spectral")
     yield job("Dirac step in 1+1, with every term", t=9, method="step", **line, **terms)
+    yield job(
+        "layers in 2+1, with every function", start=_state(2, 5, 9, spacing=1), t=3, method="step", **_LAYERS
+    )
     yield job("Dirac jump in 1+1", t=9, method="spectral", **line)
     if precision == "double":
         yield job("Weyl path sum", start=None, t=7, method="pathsum")
@@ -160,7 +180,7 @@ def _short(precision: str) -> Iterator[Check]:
 def _long(precision: str) -> Iterator[Check]:
     """Other walks, awkward lengths, and more sites than the kernels have threads."""
     job = partial(_evolution, precision=precision)
-    torus: dict[str, Any] = {
+    torus: Keys = {
         "lattice": {"period": [16, 20, 4 * 4099]},
         "start": _state(2, 3, 4, 8000),
         "t": 1,
@@ -172,6 +192,10 @@ def _long(precision: str) -> Iterator[Check]:
         dirac = {"kind": "dirac", "mass": 0.4}
         yield job(f"Dirac {word} in 3+1", start=_state(4, 5, 6, 21), t=5, method=method, walk=dirac)
     grover = {"kind": "coined", "dimension": 3, "coin": "grover"}
+    yield job("Grover step in 3+1", start=_state(6, 3, 4, 9, spacing=1), t=5, method="step", walk=grover)
+    far = Layers([Coin("hadamard"), Shift([[1, 9, 0], [0, 0, -9]])])
+    around: Keys = {"lattice": {"period": [6, 20, 22]}, "potential": {"kind": "disorder", "strength": 1}}
+    yield job("long hops in 3+1", start=_state(2, 3, 4, 9, spacing=1), t=5, method="step", walk=far, **around)
     yield job("Grover jump in 3+1", start=_state(6, 3, 4, 9, spacing=1), t=5, method="spectral", walk=grover)
     if precision == "double":
         yield job("Weyl path sum to t = 30", start=None, t=30, method="pathsum")

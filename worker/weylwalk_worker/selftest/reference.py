@@ -1,14 +1,19 @@
 """What the checks expect, from plain NumPy and Python's integers. No kernel has a part in it."""
 
+import math
 from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
 
+from weylwalk.model.dynamics.operations import Damp, Mix, Move, Operation, Superpose, Turn
+from weylwalk.model.formulas.arithmetic import Numbers
+from weylwalk.model.formulas.evaluation import Leaves, evaluate
+from weylwalk.model.formulas.graph import Expr
+from weylwalk.model.formulas.sites import Environment
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Grid
 from weylwalk.model.state import State
-from weylwalk.model.terms import Disorder, Linear, Step
 
 
 def dense(state: State, box: Grid) -> np.ndarray:
@@ -19,25 +24,39 @@ def dense(state: State, box: Grid) -> np.ndarray:
     return psi
 
 
-def _on_site(spec: Evolution, box: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """The potential and the absorber's factor."""
-    phase, damping = np.zeros(box.shape), np.ones(box.shape)
-    for axis, x in enumerate(np.ix_(*map(box.coordinates, range(len(box.shape))))):
-        phase += sum(term.along(axis, x) for term in spec.potential if isinstance(term, Linear | Step))
-        if spec.absorber:
-            damping *= spec.absorber.along(axis, x.ravel()).reshape(x.shape)
-    return phase + sum(term.on(box) for term in spec.potential if isinstance(term, Disorder)), damping
+def _applied(operations: Sequence[Operation], psi: np.ndarray, leaves: Leaves) -> np.ndarray:
+    def values(*formulas: Expr) -> list[Numbers]:
+        return evaluate(formulas, {**leaves, "density": (np.abs(psi) ** 2).sum(axis=0)})
+
+    for operation in operations:
+        new = psi.copy()
+        match operation:
+            case Move():
+                for c, displacement in enumerate(operation.displacements):
+                    new[c] = np.roll(psi[c], displacement, range(len(displacement)))
+            case Mix(on=on):
+                for target, row in zip(on, operation.matrix, strict=True):
+                    entries = (values(entry.re, entry.im) for entry in row)
+                    new[target] = sum(
+                        (re + 1j * im) * psi[c] for c, (re, im) in zip(on, entries, strict=True)
+                    )
+            case Turn():
+                for c, angle in enumerate(values(*operation.angles)):
+                    new[c] *= np.exp(-1j * angle)
+            case Damp():
+                for c, losses in enumerate(operation.losses):
+                    new[c] *= math.prod(values(*(loss.factor for loss in losses)))
+            case Superpose():
+                new = np.sum([_applied(branch, psi, leaves) for branch in operation.branches], axis=0)
+        psi = new
+    return psi
 
 
 def stepped(spec: Evolution, psi: np.ndarray, box: Grid) -> np.ndarray:
-    """t times: ψ_x ← Σ_h A_h ψ_{x+h} around the box, and then the on-site terms."""
-    stencil, axes = spec.walk.stencil, tuple(range(1, psi.ndim))
-    phase, damping = _on_site(spec, box)
-    for _ in range(spec.t):
-        pairs = zip(stencil.hops, stencil.matrices, strict=True)
-        psi = np.sum([np.tensordot(matrix, np.roll(psi, tuple(-h), axes), 1) for h, matrix in pairs], axis=0)
-        density = (np.abs(psi) ** 2).sum(axis=0)
-        psi = psi * damping * np.exp(-1j * (phase + spec.nonlinearity * density))
+    """The job's operations, one by one on whole arrays, t times around the box."""
+    leaves = Environment(spec.walk.axes, spec.dynamics.scope.numbers, {}, spec.period).on(box, ())
+    for t in range(spec.t):
+        psi = _applied(spec.dynamics.operations, psi, {**leaves, "t": t})
     return psi
 
 

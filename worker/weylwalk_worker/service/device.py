@@ -1,7 +1,8 @@
 """A worker's GPU: tested before it is offered, and emptied after each job."""
 
 from weylwalk.errors import log
-from weylwalk_worker.backends import gpu_runtime, load_backend
+from weylwalk_worker.backends.cuda.runtime import gpu_runtime
+from weylwalk_worker.backends.loader import load_backend
 from weylwalk_worker.gpus import error_text, find_gpus
 from weylwalk_worker.selftest.running import first_failure
 

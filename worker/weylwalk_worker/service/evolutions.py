@@ -3,18 +3,18 @@
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from weylwalk.errors import StoreError, log
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
 from weylwalk.model.state import State
 from weylwalk.store.group import Group
-from weylwalk.store.series import write_series
+from weylwalk.store.series import Series, joined, write_series
 from weylwalk.store.snapshot import read_state, write_state
-from weylwalk_worker.backends import Backend
+from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.methods.base import Setting
-from weylwalk_worker.methods.controller import Controller
+from weylwalk_worker.methods.catalogue import evolver_for
+from weylwalk_worker.methods.controller import Absorbed, Controller
 from weylwalk_worker.service.attempt import Attempt
 from weylwalk_worker.service.lease import Interrupted
 from weylwalk_worker.service.tables import StoredPlanes
@@ -22,17 +22,18 @@ from weylwalk_worker.service.tables import StoredPlanes
 
 class EvolutionRun:
     def __init__(self, attempt: Attempt, spec: Evolution, method: str, outranked: Callable[[], bool]) -> None:
-        self._attempt, self._spec, self._method, self._outranked = attempt, spec, method, outranked
+        self._attempt, self._spec, self._outranked = attempt, spec, outranked
+        self._evolver = evolver_for(spec, method)
         self._lease, self._layout = attempt.lease, Layout(spec)
-        self._rows: list[dict[str, Any]] = []
+        self._parts: list[Series] = []
         self._saved_t, self._saved_at, self._sliced_at = 0, time.monotonic(), time.monotonic()
         # A step job finishes its snapshot when told to stop, since it is about to write a checkpoint anyway.
-        self._pulse = self._lease.check_held if method == "step" else self._lease.check
+        self._pulse = self._lease.check_held if self._evolver.gradual else self._lease.check
 
     def _start(self, backend: Backend) -> Controller:
-        """From the latest whole state at an even time that can still be read; failing that, from t = 0."""
+        """From the latest whole state that can still be read; failing that, from t = 0."""
         attempt, spec = self._attempt, self._spec
-        inputs = {name: read_state(Group(attempt.store, f"uploads/{name}")) for name in spec.uploads}
+        inputs = {name: read_state(Group(attempt.store, f"uploads/{name}")) for name in spec.uploads.values()}
         setting = partial(
             Setting,
             spec,
@@ -42,12 +43,13 @@ class EvolutionRun:
             pulse=self._lease.check,
             planes=StoredPlanes(attempt.store),
         )
-        saved = attempt.of_kind("checkpoint") + attempt.of_kind("snapshot") if self._method == "step" else []
+        saved = attempt.of_kind("checkpoint") + attempt.of_kind("snapshot") if self._evolver.gradual else []
         for item in sorted(saved, key=lambda item: -item["t"]):
-            if item["t"] and item["t"] % 2 == 0 and not item["windowed"]:
+            if item["t"] and not item["windowed"]:
                 try:
+                    absorbed = item.get("absorbed_by", {"": item["absorbed"]})
                     controller = Controller(
-                        setting(resumed=read_state(attempt.open(item))), "step", item["absorbed"]
+                        setting(resumed=read_state(attempt.open(item))), self._evolver, absorbed
                     )
                 except StoreError as error:
                     log.warning("%s cannot resume from t = %d: %s", self._lease.job, item["t"], error)
@@ -55,7 +57,7 @@ class EvolutionRun:
                 log.info("%s resumes from t = %d", self._lease.job, item["t"])
                 self._saved_t = attempt.timings["resumed_from"] = item["t"]
                 return controller
-        return Controller(setting(), self._method)
+        return Controller(setting(), self._evolver)
 
     def run(self, backend: Backend) -> None:
         attempt, spec = self._attempt, self._spec
@@ -78,35 +80,33 @@ class EvolutionRun:
             else (self._layout.state_bytes(0) / self._layout.state_bytes(spec.t)) ** (1 / spec.walk.axes)
         )
         done = t / max(1, spec.t)
-        if self._method == "step" and 0 < first < 0.99:
+        if self._evolver.gradual and 0 < first < 0.99:
             done = ((first + (1 - first) * done) ** power - first**power) / (1 - first**power)
         self._lease.report(t, done)
 
     def _flush(self) -> None:
         """The series always reaches at least as far as any state that a job might resume from."""
-        if self._rows:
-            self._attempt.publish("series", self._rows[-1]["t"], partial(write_series, rows=self._rows))
-            self._rows = []
+        if series := joined(self._parts):
+            self._attempt.publish("series", int(series["t"][-1]), partial(write_series, series=series))
+            self._parts = []
 
-    def _store(self, kind: str, state: State, absorbed: float) -> None:
+    def _store(self, kind: str, state: State, absorbed: Absorbed) -> None:
         self._flush()
-        self._attempt.publish(
-            kind, state.t, partial(write_state, state=state, pulse=self._pulse), absorbed=absorbed
-        )
-        if state.window is None and state.t % 2 == 0:
+        named = {"absorbed_by": dict(absorbed)} if any(absorbed) else {}
+        write = partial(write_state, state=state, pulse=self._pulse)
+        self._attempt.publish(kind, state.t, write, absorbed=sum(absorbed.values(), 0.0), **named)
+        if state.window is None:
             self._saved_t, self._saved_at = state.t, time.monotonic()
 
-    def observed(self, row: dict[str, Any]) -> None:
-        self._rows.append(row)
+    def observed(self, series: Series) -> None:
+        self._parts.append(series)
 
-    def snapshot(self, state: State, absorbed: float) -> None:
+    def snapshot(self, state: State, absorbed: Absorbed) -> None:
         self._store("snapshot", state, absorbed)
 
-    def paused(self, t: int, absorbed: float, state: Callable[[], State] | None) -> None:
+    def paused(self, t: int, absorbed: Absorbed, state: Callable[[], State] | None) -> None:
         self._report(t)
         reason, now = self._lease.reason_to_stop, time.monotonic()
-        if self._method == "step" and state is None:
-            return
         if not reason and now - self._sliced_at > self._spec.checkpoint_seconds:
             self._sliced_at = now
             reason = "paused for a job of higher priority" if self._outranked() else None

@@ -15,7 +15,7 @@ from weylwalk.queue.status import result_record
 from weylwalk.store.base import Store
 from weylwalk.store.result import RECORD, encode_record
 from weylwalk.store.table import write_amplitudes
-from weylwalk_worker.backends import load_backend
+from weylwalk_worker.backends.loader import load_backend
 from weylwalk_worker.exact.site import site_limbs
 from weylwalk_worker.gpus import error_text, raised_by_gpu
 from weylwalk_worker.methods.compilation import note_compiled

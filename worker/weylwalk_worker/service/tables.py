@@ -18,7 +18,7 @@ from weylwalk.queue.status import ledger_fields
 from weylwalk.store.base import Store
 from weylwalk.store.group import seal, unseal
 from weylwalk.store.table import write_table
-from weylwalk_worker.backends import Backend
+from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.exact.table import Plane, Planes
 from weylwalk_worker.service.attempt import Attempt
 from weylwalk_worker.service.lease import Interrupted

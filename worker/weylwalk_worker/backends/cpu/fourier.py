@@ -130,7 +130,7 @@ def _transform(
     """At each of `starts` there are `count` lines, `step` apart, whose points are `stride` apart."""
     n, groups = len(order), -(-count // LINES)
     memory = np.zeros(n * _POINT + 16 * BYTES, np.uint8)
-    buffer = (np.int64(memory.ctypes.data) + BYTES - 1) // BYTES * BYTES
+    buffer = (simd.address(memory) + BYTES - 1) // BYTES * BYTES
     for batch in range(start, stop):
         line = batch % groups * LINES
         base, lines = starts[batch // groups] + line * step, min(LINES, count - line)
@@ -138,7 +138,7 @@ def _transform(
             _take(buffer + i * _POINT, base + i * stride, step, lines, cell, like)
         length = n
         for radix in radices:
-            _stage(buffer, buffer + n * _POINT, np.int64(roots.ctypes.data), n, length, radix)
+            _stage(buffer, buffer + n * _POINT, simd.address(roots), n, length, radix)
             length //= radix
         for i in range(n):
             at = base + i * stride

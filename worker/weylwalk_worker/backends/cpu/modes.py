@@ -29,7 +29,7 @@ def _weyl_row(out: Any, cx: float, sx: float, cy: float, sy: float, z: Any, t: i
     cc, ss = splat(cx * cy, 0.0), splat(sign * sx * sy, 0.0)
     sc, cs = splat(sx * cy, 0.0), splat(sign * cx * sy, 0.0)
     one, tiny = splat(1, 0.0), splat(1e-300, 0.0)
-    source, target, gap = np.int64(z.ctypes.data), np.int64(out.ctypes.data), out.strides[0]
+    source, target, gap = simd.address(z), simd.address(out), out.strides[0]
     size = z.strides[0]
     for at in range(0, size, 64):
         cz, sz = load(source + at, 0.0), load(source + size + at, 0.0)
@@ -87,10 +87,10 @@ def weyl_modes(
             put, count = out[0] + i * out[2] + j * out[3] + k * out[4], 2 * (shape[3] - k)
             simd.prefetch(taken + source[3])
             simd.prefetch(taken + source[3] + source[1])
-            p = times(load(np.int64(pz.ctypes.data) + 16 * k, 0.0), pxy, signs)
+            p = times(load(simd.address(pz) + 16 * k, 0.0), pxy, signs)
             u = times(simd.load_first_wide(taken, count, like), p, signs)
             v = times(simd.load_first_wide(taken + source[1], count, like), p, signs)
-            at = np.int64(w.ctypes.data) + 8 * k
+            at = simd.address(w) + 8 * k
             d, nx = simd.load_doubled(at), simd.load_doubled(at + gap)
             ny, nz = simd.load_doubled(at + 2 * gap), simd.load_doubled(at + 3 * gap)
             upper = fma(swap(fma(nz, u, nx * v)), signs, fma(d, u, ny * v))

@@ -1,11 +1,14 @@
 """Arithmetic modulo 22-bit primes in float64, where whole numbers below 2^53 are exact."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from weylwalk_worker.backends.cpu import simd
 from weylwalk_worker.backends.cpu.simd import fma, kernel, load, splat, store
+from weylwalk_worker.backends.cpu.threads import Threads
 
 _ROUNDER = 1.5 * 2.0**52
 """Adding and subtracting this rounds to a whole number."""
@@ -64,7 +67,7 @@ def site_sums(
             twice = (load(lanes.ctypes.data, 0.0) + splat(p0 + i, 0.0)) * splat(2, 0.0)
             slope_u, slope_v = splat(nu, 0.0) - twice, splat(nv - 2 * k2, 0.0) + twice
             slope_w = slope_v + splat(2, 0.0)
-            at, gap = np.int64(starts.ctypes.data) + q * starts.strides[0] + 8 * i, starts.strides[1]
+            at, gap = simd.address(starts) + q * starts.strides[0] + 8 * i, starts.strides[1]
             u, v, w = load(at, 0.0), load(at + gap, 0.0), load(at + 2 * gap, 0.0)
             u_old = v_old = w_old = same_v = same_w = cross_v = cross_w = zero
             for n in range(weights.shape[1]):
@@ -79,7 +82,7 @@ def site_sums(
                 if n & 1023 == 1023:
                     same_v, same_w = _mod(same_v, inverse, minus), _mod(same_w, inverse, minus)
                     cross_v, cross_w = _mod(cross_v, inverse, minus), _mod(cross_w, inverse, minus)
-            at = np.int64(out.ctypes.data) + q * out.strides[0] + 8 * i
+            at = simd.address(out) + q * out.strides[0] + 8 * i
             for n, value in enumerate((same_v, same_w, cross_v, cross_w)):
                 store(at + n * out.strides[1], _mod(value, inverse, minus))
     lanes[0] = 0  # Numba frees an array after its last use by name, and the loop uses only its address.
@@ -141,3 +144,32 @@ def rebuild(limbs: Any, rounded: Any, sums: Any, modulus: Any, exponent: int, st
             for i in range(count):
                 entry[i] = r[a, i] + sign * r[b, i]
             rounded[n, site] = _rounded(entry, exponent)
+
+
+class CpuResidues:
+    def __init__(self, threads: Threads) -> None:
+        self.threads = threads
+
+    def krawtchouk(
+        self, n: int, rows: int, columns: range, primes: np.ndarray, first: np.ndarray
+    ) -> np.ndarray:
+        out = np.empty((len(primes), rows, len(columns)))
+        out[:, 0] = first
+        krawtchouk(out, n, columns.start, primes)
+        return out
+
+    def centre(self, array: np.ndarray, primes: np.ndarray) -> None:
+        centre(array.reshape(len(primes), -1), primes)
+
+    def site_sums(
+        self, sizes: Sequence[int], primes: np.ndarray, starts: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        out = np.empty((len(primes), 4, starts.shape[2]))
+        work = out.size * weights.shape[1] / 8
+        self.threads.over(len(primes), work, site_sums, out, *sizes, primes, starts, weights)
+        return out
+
+    def rebuild(self, sums: np.ndarray, modulus: np.ndarray, exponent: int) -> tuple[np.ndarray, np.ndarray]:
+        limbs, rounded = np.empty((4, sums.shape[1], len(modulus)), np.uint16), np.empty(sums.shape[:2])
+        rebuild(limbs, rounded, sums, modulus, exponent, 0, sums.shape[1])
+        return limbs, rounded

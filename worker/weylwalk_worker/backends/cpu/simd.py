@@ -3,24 +3,47 @@
 LLVM will not vectorise loops that update several rows in place, so the kernels say what they mean. LLVM
 then splits each vector to suit the processor. Addresses are plain integers, in bytes; `like` is any
 number of the wanted precision. Complex numbers are interleaved, as NumPy stores them.
-
-Numba's cache does not notice changes to this file: delete the `__pycache__` folders after editing it.
 """
 
+import hashlib
 import operator
 import platform
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
+import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import carray, njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+F = TypeVar("F", bound=Callable[..., object])
 
 BYTES = 64
 _I32 = ir.IntType(32)
 
-kernel: Any = njit(nogil=True, cache=True, error_model="numpy")
+Record = Any
+"""One element of a structured array, whose fields Numba gives as attributes."""
+
+_SOURCES = hashlib.sha256(
+    b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.rglob("*.py"))))
+).hexdigest()
+
+
+def kernel(function: F, fastmath: set[str] | bool = False) -> F:
+    """Compiled by Numba, and kept on disk.
+
+    Numba notices only changes to the function's own file. It names its cache after the function, so that name
+    takes a digest of every file that a kernel can call into.
+    """
+    function.__qualname__ += f"_{_SOURCES[:12]}"
+    return njit(nogil=True, cache=True, error_model="numpy", fastmath=fastmath)(function)
+
+
+def summing_kernel(function: F) -> F:
+    """One whose sums may be taken in any fixed order, so that they are vectorised."""
+    return kernel(function, {"reassoc"})
 
 
 class Vector(types.Type):
@@ -306,6 +329,50 @@ def exchange_mode(_: Any, mode: Any) -> Any:
         return before
 
     return types.int32(types.int32), emit
+
+
+@intrinsic
+def _pointer(_: Any, address: Any) -> Any:
+    kind = types.CPointer(types.float64)
+    return kind(types.int64), lambda c, builder, s, args: builder.inttoptr(args[0], c.get_value_type(kind))
+
+
+@kernel
+def doubles_at(address: int, count: int) -> np.ndarray:
+    return carray(_pointer(address), count)
+
+
+@intrinsic
+def copy(_: Any, target: Any, source: Any, size: Any) -> Any:
+    def emit(c: Any, builder: Any, s: Any, args: Any) -> None:
+        pointers = (builder.inttoptr(address, cgutils.voidptr_t) for address in args[:2])
+        cgutils.raw_memcpy(builder, *pointers, args[2], 1)
+
+    return types.none(types.int64, types.int64, types.int64), emit
+
+
+@intrinsic
+def clear(_: Any, target: Any, size: Any) -> Any:
+    def emit(c: Any, builder: Any, s: Any, args: Any) -> None:
+        cgutils.memset(builder, builder.inttoptr(args[0], cgutils.voidptr_t), args[1], 0)
+
+    return types.none(types.int64, types.int64), emit
+
+
+@intrinsic
+def call_row(_: Any, function: Any, argument: Any) -> Any:
+    """Call the code at an address, which takes one integer."""
+
+    def emit(c: Any, builder: Any, s: Any, args: Any) -> None:
+        signature = ir.FunctionType(ir.VoidType(), [args[1].type])
+        builder.call(builder.inttoptr(args[0], signature.as_pointer()), args[1:])
+
+    return types.none(types.int64, types.int64), emit
+
+
+@kernel
+def address(array: np.ndarray) -> int:
+    return np.int64(array.ctypes.data)  # type: ignore[return-value]  # To Numba it is the same.
 
 
 FLUSH_TO_ZERO = 0x9FC0

@@ -23,6 +23,9 @@ class Threads:
         )
         return list(pairwise(length * i // parts for i in range(parts + 1)))
 
+    def worth_sharing(self, work: np.ndarray) -> np.ndarray:
+        return (work >= 2 * SITES_PER_THREAD) & (self.count > 1)
+
     def run(self, function: Callable[..., Any], parts: Sequence[Sequence[Any]]) -> list[Any]:
         others = [self._pool.submit(function, *part) for part in parts[1:]]
         return [function(*parts[0]), *(other.result() for other in others)]

@@ -45,7 +45,7 @@ def walk_modes(
     """Apply W(k)^t to some batches of modes. ex[h, i] is e^{i·k_x·h_x}; `ez` is padded to whole batches."""
     size, _, ny, nz = shape
     memory = np.zeros(2 * (size + 1) * size * _ENTRY + BYTES, np.uint8)
-    w = (np.int64(memory.ctypes.data) + BYTES - 1) // BYTES * BYTES
+    w = (simd.address(memory) + BYTES - 1) // BYTES * BYTES
     w_next, v = w + size * size * _ENTRY, w + 2 * size * size * _ENTRY
     v_next, per_row = v + size * _ENTRY, -(-nz // MODES)
     zero, signs = simd.splat(0, 0.0), simd.pair(-1, 1, 0.0)
@@ -61,7 +61,7 @@ def walk_modes(
         for n in range(len(entries)):
             h, at = terms[n, 0], w + (terms[n, 1] * size + terms[n, 2]) * _ENTRY
             factor = entries[n] * ex[h, i] * ey[h, j]
-            across, along = simd.pair(factor.real, factor.imag, 0.0), np.int64(ez.ctypes.data)
+            across, along = simd.pair(factor.real, factor.imag, 0.0), simd.address(ez)
             along += h * ez.strides[0] + k * 16
             for q in range(0, _ENTRY, BYTES):
                 store(at + q, load(at + q, 0.0) + simd.times(load(along + q, 0.0), across, signs))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from weylwalk_worker.backends import Backend
+from weylwalk_worker.backends.interface import Backend
 
 
 def probe(backend: Backend) -> str:
@@ -13,8 +13,8 @@ def probe(backend: Backend) -> str:
         xp.asarray(np.array([[0, 1, 0, 0]], complex)),
         xp.asarray(np.array([[1.0, 2.0], [3.0, 4.0]])),
     )
-    backend.centre(residues, xp.asarray(np.array([7.0])))
-    backend.fft(wave, 1)
+    backend.residues.centre(residues, xp.asarray(np.array([7.0])))
+    backend.spectra.fft(wave, 1)
     answers = {
         "a kernel": (residues, [[2, -2]]),
         "cuFFT": (wave, [[1, -1j, -1, 1j]]),

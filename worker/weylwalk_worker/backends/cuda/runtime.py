@@ -3,23 +3,26 @@
 import gc
 from collections.abc import Callable
 from functools import cache
-from typing import Any, Protocol
+from types import ModuleType
+from typing import Protocol
 
 import numpy as np
 
+from weylwalk_worker.backends.arrays import Array
+
 OPTIONS = ("--std=c++17",)
 
-Kernel = Callable[[tuple[int, ...], tuple[int, ...], tuple[Any, ...]], None]
+Kernel = Callable[[tuple[int, ...], tuple[int, ...], tuple[Array, ...]], None]
 """kernel(grid, block, arguments), as a `cupy.RawKernel` is called."""
 
 
 class Runtime(Protocol):
-    xp: Any
-    fft: Any
+    xp: ModuleType
+    fft: ModuleType
 
     def kernel(self, source: str, name: str) -> Kernel: ...
 
-    def to_host(self, array: Any) -> np.ndarray: ...
+    def to_host(self, array: Array) -> np.ndarray: ...
 
     def synchronize(self) -> None: ...
 
@@ -34,7 +37,7 @@ class CupyRuntime:
     def kernel(self, source: str, name: str) -> Kernel:
         return self._compile(source, name)
 
-    def to_host(self, array: Any) -> np.ndarray:
+    def to_host(self, array: Array) -> np.ndarray:
         return self.xp.asnumpy(array)
 
     def synchronize(self) -> None:
@@ -53,3 +56,8 @@ class CupyRuntime:
             gc.collect()
         pool.free_all_blocks()
         self.xp.get_default_pinned_memory_pool().free_all_blocks()
+
+
+@cache
+def gpu_runtime() -> CupyRuntime:
+    return CupyRuntime()

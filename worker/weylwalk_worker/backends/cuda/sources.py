@@ -1,25 +1,33 @@
-"""The text of a CUDA module: a few definitions, made of integers alone, and then the .cu file."""
+"""The text of a CUDA module: a few definitions, and then files of `kernels/`."""
 
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 
 KERNELS = Path(__file__).with_name("kernels")
-THREADS = 128
 
 
 @cache
-def source(
-    file: str, double: bool = True, components: int = 2, terms: tuple[tuple[int, int, int], ...] = ()
+def _read(name: str) -> str:
+    return (KERNELS / name).read_text()
+
+
+def module_text(
+    double: bool,
+    definitions: Mapping[str, int | str],
+    before: Sequence[str],
+    generated: str = "",
+    *after: str,
 ) -> str:
-    listed, last = [], None
-    for entry, (hop, row, column) in enumerate(terms):
-        listed.append(f"HOP({hop:d}) " * (hop != last) + f"TERM({entry}, {row:d}, {column:d})")
-        last = hop
-    definitions = {
-        "REAL": "double" if double else "float",
-        "THREADS": THREADS,
-        "COMPONENTS": int(components),
-        "TERMS": " ".join(listed),
-    }
-    lines = [f"#define {name} {value}" for name, value in definitions.items()]
-    return "\n".join([*lines, (KERNELS / "common.cuh").read_text(), (KERNELS / f"{file}.cu").read_text()])
+    """`before` and `after` are the files on either side of what is `generated`."""
+    lines = [
+        f"#define {name} {value}"
+        for name, value in {"REAL": "double" if double else "float", **definitions}.items()
+    ]
+    return "\n".join([*lines, *map(_read, ("common.cuh", *before)), generated, *map(_read, after)])
+
+
+@cache
+def source(file: str, double: bool = True, components: int = 2) -> str:
+    """Of a kernel that is not generated."""
+    return module_text(double, {"COMPONENTS": int(components)}, [f"{file}.cu"])

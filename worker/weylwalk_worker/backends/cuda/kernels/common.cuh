@@ -1,5 +1,5 @@
-// Prepended to every kernel. The back end defines REAL, and COMPONENTS and TERMS where a walk is involved.
-// Kernels run over 64-bit indices, with z fastest, so that loads and stores coalesce.
+// Prepended to every kernel. The back end defines REAL, and COMPONENTS where a walk is involved.
+// Kernels run with z fastest, so that loads and stores coalesce.
 
 typedef long long i64;
 
@@ -20,9 +20,3 @@ typedef Complex<double> Wide;
 #define THREAD ((i64)blockIdx.x * blockDim.x + threadIdx.x)
 #define ALL_THREADS ((i64)gridDim.x * blockDim.x)
 #define FOR_EACH(index, count) for (i64 index = THREAD; index < (count); index += ALL_THREADS)
-
-__device__ inline i64 wrapped(i64 index, i64 length) {
-    if (index >= 0 && index < length) return index;
-    index %= length;
-    return index < 0 ? index + length : index;
-}
