@@ -83,11 +83,14 @@ def worker(connect: str | None, store: str | None, count: int | None, device: st
 @commands.command()
 @click.argument("job_file", type=click.Path(path_type=Path))
 @json_option
-def plan(job_file: Path, as_json: bool) -> None:
+@click.option("--source", is_flag=True, help="Print the step kernel that is generated for the job's device.")
+def plan(job_file: Path, as_json: bool, source: bool) -> None:
     """Show the method, memory, disk and rough time of a job on this machine, without running it."""
-    from weylwalk_worker.plan_report import plan_report
+    from weylwalk_worker.plan_report import plan_report, source_report
 
-    click.echo(plan_report(job_file, as_json=as_json))
+    if source and as_json:
+        raise click.UsageError("give --source or --json, not both")
+    click.echo(source_report(job_file) if source else plan_report(job_file, as_json=as_json))
 
 
 @commands.command()

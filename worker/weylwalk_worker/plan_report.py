@@ -6,10 +6,11 @@ from pathlib import Path
 
 from weylwalk.files.jobs import read_job_file
 from weylwalk.model.job import Evolution
-from weylwalk.model.layout import require_disk
+from weylwalk.model.layout import Layout, require_disk
 from weylwalk.prepare import make_request
 from weylwalk.store.local import LocalStore
 from weylwalk.units import size_text, time_text
+from weylwalk_worker.engine.ring import Frame
 from weylwalk_worker.machine import Resources, local_resources
 from weylwalk_worker.methods.compilation import compilation_seconds
 from weylwalk_worker.methods.planner import Plan, make_plan
@@ -23,6 +24,28 @@ def _memory(plans: list[Plan], resources: Resources) -> str:
     if on_gpu := [plan.memory for plan in plans if plan.device == "gpu"]:
         text += f", and on the GPU {size_text(max(on_gpu))} of {size_text(resources.gpu_memory)}"
     return text
+
+
+def _kernel_source(spec: Evolution, device: str) -> str:
+    layout, texts = Layout(spec), []
+    for kernel in dict.fromkeys(Frame(layout, family).step.program.kernel for family in layout.families):
+        if device == "gpu":
+            from weylwalk_worker.backends.cuda.stepping.emitter import source
+
+            texts.append(source(kernel, spec.dtype))
+        else:
+            from weylwalk_worker.backends.cpu.stepping.compiling import listed_source
+
+            texts.append(listed_source(kernel, spec.dtype))
+    return "\n".join(texts)
+
+
+def source_report(job_file: Path) -> str:
+    """The step kernel of the job, or of the first of a sweep. A GPU need not be there to show its source."""
+    spec = make_request(read_job_file(job_file), {}, upload=False).jobs[0].spec
+    assert isinstance(spec, Evolution)
+    on_gpu = spec.device == "gpu" or (spec.device == "auto" and bool(local_resources().gpu))
+    return _kernel_source(spec, "gpu" if on_gpu else "cpu")
 
 
 def plan_report(job_file: Path, *, as_json: bool) -> str:
