@@ -9,7 +9,7 @@ from common import Row, at_least, best, once
 from weylwalk.model.coefficients import counts, entries, from_limbs
 from weylwalk.model.exact import cone
 from weylwalk_worker import amplitude
-from weylwalk_worker.backends import load_backend
+from weylwalk_worker.backends.loader import load_backend
 from weylwalk_worker.exact.reference import u
 from weylwalk_worker.exact.table import Planes
 

@@ -18,10 +18,10 @@ import psutil
 
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
-from weylwalk_worker.backends import load_backend
+from weylwalk_worker.backends.loader import load_backend
 from weylwalk_worker.machine import allowed_threads
 from weylwalk_worker.methods.base import Setting
-from weylwalk_worker.methods.step import stepper
+from weylwalk_worker.methods.step import Steps
 
 THREADS = allowed_threads()
 
@@ -68,15 +68,15 @@ def packet(period: Sequence[int], **keys: Any) -> dict[str, Any]:
 
 def stepping(job: dict[str, Any], steps: int, device: str = "cpu") -> Callable[[], None]:
     """A function that takes further steps of a state that is already built, with kernels already loaded."""
-    spec, backend = Evolution.parse({**job, "t": 10**6}), load_backend(device)
+    spec, backend = Evolution.parse({**job, "t": 10**9}), load_backend(device)
     layout = Layout(spec)
-    evolver, times = (
-        stepper(Setting(spec, layout, backend, {}), layout.families[0]),
-        iter(range(steps, 10**6, steps)),
-    )
+    evolvers = [Steps(Setting(spec, layout, backend, {}), family) for family in layout.families]
+    times = iter(range(steps, 10**9, steps))
 
     def advance() -> None:
-        evolver.advance(next(times))
+        t = next(times)
+        for evolver in evolvers:
+            evolver.advance(t, ())
         backend.synchronize()
 
     advance()

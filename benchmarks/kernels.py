@@ -1,4 +1,4 @@
-"""The step and spectral kernels against what the hardware can do."""
+"""Observing, the spectral kernels and a GPU, against what the hardware can do."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -9,28 +9,9 @@ import numpy as np
 import scipy.fft
 
 import weylwalk as ww
-from common import THREADS, Row, at_least, at_most, best, copier, once, packet, roll_step, stepping
-from weylwalk.model.walks import Dirac, Weyl
+from common import THREADS, Row, at_most, best, packet, stepping
 from weylwalk_worker import evolve
 from weylwalk_worker.gpus import find_gpus
-
-
-def weyl_step() -> Iterator[Row]:
-    sites = 256**3
-    for precision, size in (("double", 32), ("single", 16)):
-        step, copy = best(
-            stepping(packet([512] * 3, precision=precision), 24), copier(size * sites), rounds=5
-        )
-        rate = 24 * sites / step
-        text = f"{rate / 1e6:.0f} M site-updates/s; copy {sites / copy / 1e6:.0f} M sites/s"
-        yield at_least(
-            f"Weyl step, 256³, {precision}, against a copy of the state", text, rate * copy / sites, 1.25
-        )
-    psi, stencil = np.ones((128, 128, 128, 2), complex), Weyl().stencil
-    cells = (stencil.hops - 1) // 2
-    step, rolls = best(stepping(packet([256] * 3), 48), lambda: roll_step(psi, cells, stencil.matrices))
-    text = f"{48 * 128**3 / step / 1e6:.0f} against {128**3 / rolls / 1e6:.1f} M site-updates/s"
-    yield Row("Weyl step, 128³, against the eight-`np.roll` loop", text, f"{48 * rolls / step:.0f}×")
 
 
 def observing() -> Iterator[Row]:
@@ -77,41 +58,6 @@ def spectral() -> Iterator[Row]:
     allowed = (324 / 150) ** 3 * math.log(324) / math.log(150)
     work = "Spectral time, 324³ over 150³ (ten times the sites); N log N is the target"
     yield at_most(work, f"{large:.2f} s and {small:.2f} s", large / small, allowed)
-
-
-def dirac() -> Iterator[Row]:
-    walk, field = Dirac(mass=0.3), {"kind": "linear", "gradient": [0.01, 0.02, 0.03]}
-    sites, stencil, n = 2 * 128**3, walk.stencil, 128
-    blocks, phases = np.ones((2, n, n, n, 4), complex), np.ones((2, n, n, n, 1), complex)
-
-    def rolls() -> None:
-        # Only the two occupied sublattices, which is kinder to NumPy than a cube of spacing 1.
-        for own in range(2):
-            moved = roll_step(blocks[1 - own], (stencil.hops[1:] + 2 * own - 1) // 2, stencil.matrices[1:])
-            (moved + blocks[own] @ stencil.matrices[0].T) * phases[own]
-
-    step, copy = best(
-        stepping(packet([256] * 3, walk=walk, potential=field), 10), copier(64 * sites), rounds=5
-    )
-    (loop,), rate = best(rolls, rounds=2), 10 * sites / step
-    work = "Dirac 3+1 with a potential, 2 × 128³, against "
-    yield at_least(
-        work + "the NumPy roll loop",
-        f"{rate / 1e6:.0f} against {sites / loop / 1e6:.1f} M site-updates/s",
-        rate * loop / sites,
-        30,
-    )
-    yield at_least(
-        work + "a copy of the state", f"copy {sites / copy / 1e6:.0f} M sites/s", rate * copy / sites, 0.5
-    )
-    job = packet([224] * 3, walk=walk, nonlinearity=100.0, device="cpu")
-    evolve(job, t=2)
-    seconds, sites = once(lambda: evolve(job, t=1600)), 2 * 112**3
-    yield Row(
-        "Nonlinear Dirac 3+1, 2.8 M sites, 1600 steps",
-        f"{1600 * sites / seconds / 1e6:.0f} M site-updates/s",
-        f"{seconds:.0f} s",
-    )
 
 
 def gpu() -> Iterator[Row]:

@@ -22,7 +22,7 @@ def _weyl_peer(n: int) -> Any:
     """
     cells, stencil, rows, columns, values = (
         np.arange(n**3, dtype=np.int32).reshape(n, n, n),
-        Weyl().stencil,
+        Weyl().stencil(),
         [],
         [],
         [],

@@ -8,15 +8,20 @@ import jobs
 import kernels
 import peers
 import planner
+import steps
 
 BENCHMARKS = (
-    kernels.weyl_step,
+    steps.weyl_step,
+    steps.other_steps,
+    steps.jax_scans,
+    steps.observations,
+    steps.step_memory,
+    steps.first_use,
     peers.weyl,
     kernels.observing,
     kernels.spectral,
     planner.planner,
     closed_form.closed_form,
-    kernels.dirac,
     peers.grover,
     kernels.gpu,
     jobs.start_up,
