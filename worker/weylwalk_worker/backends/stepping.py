@@ -39,6 +39,17 @@ class Course:
 
 
 @dataclass(frozen=True)
+class Extent:
+    """Along each axis, the cells from 0 that may not be zero. More than the ring has means all round it."""
+
+    cells: np.ndarray
+    growth: np.ndarray
+
+    def after(self, steps: int | np.ndarray) -> np.ndarray:
+        return self.cells + np.multiply.outer(steps, self.growth)
+
+
+@dataclass(frozen=True)
 class Patch:
     """Room for what a probe finds in one box of cells, at several times. All of it starts as zeros.
 
@@ -71,8 +82,8 @@ class Stepper(Protocol):
     first_plane: int
     """Where cell 0 lies along x."""
 
-    def advance(self, course: Course, extents: np.ndarray, looks: Sequence[Look]) -> Array:
-        """Take the steps, and return (step, tally). `extents` has a row before the first and after each."""
+    def advance(self, course: Course, extent: Extent, looks: Sequence[Look]) -> Array:
+        """Take a step for each row of the course, and return (step, tally)."""
 
 
 class Stepping(Protocol):

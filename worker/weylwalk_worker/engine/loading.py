@@ -16,10 +16,10 @@ from weylwalk.model.sampling import breach
 from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.backends.stepping import Course, Loaded
-from weylwalk_worker.engine.kernel import on_kernel_axes
+from weylwalk_worker.engine.kernel import KERNEL_AXES, on_kernel_axes
 from weylwalk_worker.engine.leaves import Origin, Table, axes_of
 from weylwalk_worker.engine.program import Program, ring_parameters
-from weylwalk_worker.engine.ring import Ring, kernel_columns
+from weylwalk_worker.engine.ring import Ring
 
 SHORT_LINE = 2**16
 """A table along one axis that is no longer than this is not worth a kernel: the host works it out."""
@@ -131,15 +131,17 @@ class Bound:
                     target[..., cell] = target[..., cell % grid.shape[-1]]
         return pools
 
-    def course(self, corners: np.ndarray, times: np.ndarray) -> Course:
-        """For the steps or observations at `times`, whose frames have these corners (time, axis)."""
+    def course(self, corner: Sequence[int], drift: Sequence[int], times: np.ndarray) -> Course:
+        """For the steps or observations at `times`, at each of which cell 0 is at corner + drift·t."""
         leaves, ring, count = self.program.leaves, self._ring, len(times)
         itinerary = np.zeros((count, self.program.kernel.itinerary + 1), np.int64)
+        for (origin, place), (a, axis) in product(leaves.places.items(), enumerate(KERNEL_AXES[len(corner)])):
+            itinerary[:, 3 * place + axis] = ring.cells(a, corner[a] + origin[a] + drift[a] * times)
         if leaves.reads:
-            starts = kernel_columns(ring.cells(corners[:, None] + np.array(list(leaves.places))), 0)
-            columns = 3 * len(leaves.places)
-            itinerary[:, :columns] = starts.reshape(count, columns)
-            itinerary[:, columns:-1] = self._layout.lookup[*(corners % ring.spacing).T]
+            starts = [
+                self._layout.lookup[*(np.add(corner, np.multiply(drift, t)) % ring.spacing)] for t in range(2)
+            ]
+            itinerary[:, 3 * len(leaves.places) : -1] = np.take(starts, times & 1, axis=0)
         per_step = np.zeros((count, len(leaves.per_step) + 1))
         if leaves.per_step:
             per_step[:, :-1].T[...] = evaluate(

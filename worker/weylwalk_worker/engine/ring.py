@@ -13,6 +13,7 @@ import numpy as np
 
 from weylwalk.model.lattice import Grid
 from weylwalk.model.layout import Family, Layout
+from weylwalk_worker.backends.stepping import Extent
 from weylwalk_worker.engine.compiler import Step, compile_step
 from weylwalk_worker.engine.kernel import KERNEL_AXES
 from weylwalk_worker.engine.leaves import Origin
@@ -50,9 +51,10 @@ class Ring:
             parity, self.spacing, [(x, x + n - 1) for x, n in zip(self.first, self.lengths, strict=True)]
         )
 
-    def cells(self, sites: np.ndarray) -> np.ndarray:
-        """The cell of each site (..., d) in a table."""
-        return (sites - self.first) % self.lengths // self.spacing
+    def cells(self, axis: int, x: np.ndarray) -> np.ndarray:
+        """The cell of each coordinate in a table."""
+        cells = (x - self.first[axis]) // self.spacing[axis]
+        return cells - cells // self.shape[axis] * self.shape[axis]  # NumPy's % is several times slower.
 
     def stride(self, axis: int) -> int:
         return math.prod(self.lengths[axis + 1 :])
@@ -76,27 +78,25 @@ class Frame:
 
     def __init__(self, layout: Layout, family: Family) -> None:
         self._layout, self._family, self.ring = layout, family, Ring.of(layout, family)
-        self._corner = np.array([lo for lo, _ in family.bounds])
+        self.corner = np.array([lo for lo, _ in family.bounds])
 
     @cached_property
     def step(self) -> Step:
-        slots = sorted(self._layout.parity(parity - self._corner) for parity in self._family.parities)
+        slots = sorted(self._layout.parity(parity - self.corner) for parity in self._family.parities)
         dynamics = self._layout.spec.dynamics
         return compile_step(dynamics.operations, dynamics.components, self.ring.spacing, tuple(slots))
 
     def corners(self, times: np.ndarray) -> np.ndarray:
-        return self._corner + times[:, None] * self.step.drift
+        return self.corner + times[:, None] * self.step.drift
 
-    def extents(self, times: np.ndarray) -> np.ndarray:
-        """(time, kernel axis): the cells from 0 that may not be zero.
-
-        More than the ring has means all round.
-        """
+    @cached_property
+    def extent(self) -> Extent:
+        """From t = 0."""
         spacing, reach = np.array(self.ring.spacing), np.array(self.step.program.kernel.reach)
-        start = (np.array([hi for _, hi in self._family.bounds]) - self._corner) // spacing + 1
+        start = (np.array([hi for _, hi in self._family.bounds]) - self.corner) // spacing + 1
         ahead = np.array([up for _, up in self._layout.growth]) - self.step.drift
         growth = np.maximum(reach[list(KERNEL_AXES[len(spacing)])], -(-ahead // spacing))
-        return kernel_columns(start + times[:, None] * growth, 1)
+        return Extent(kernel_columns(start, 1), kernel_columns(growth, 0))
 
     def locate(self, grid: Grid, times: np.ndarray) -> tuple[int, np.ndarray]:
         """The slot of a grid at some times of one parity, and the cell (time, kernel axis) of its origin."""

@@ -15,7 +15,7 @@ from weylwalk_worker.methods.evolver import Evolver
 from weylwalk_worker.methods.observation import Sitting, next_sittings, observed
 
 PAUSE_SECONDS = 0.25
-MAX_STRIDE = 2**13
+MAX_STRIDE = 2**15
 """The most steps at once. Each takes a row of a few small tables."""
 
 Absorbed = Mapping[str, float]

@@ -78,7 +78,7 @@ class Observer:
 
     def patch(self, sitting: Sitting, grid: Grid) -> Patch:
         xp, count, (nx, ny, nz) = self._setting.backend.xp, len(sitting.times), on_kernel_axes(grid.shape, 1)
-        course = self._probe.course(np.tile(grid.origin, (count, 1)), sitting.times)
+        course = self._probe.course(grid.origin, (0,) * len(grid.origin), sitting.times)
         xy, yz = (
             (xp.zeros((count, nx, ny)), xp.zeros((count, ny, nz))) if len(grid.shape) == 3 else (None, None)
         )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise, product
 
@@ -62,7 +63,7 @@ class Steps(Evolver):
 
     def _fill(self) -> None:
         frame, now, axes = self._frame, np.array([self._t]), self._setting.spec.walk.axes
-        extent = np.minimum(frame.extents(now)[0], self._step.loaded.shape)
+        extent = np.minimum(frame.extent.after(self._t), self._step.loaded.shape)
         for slot, offset in enumerate(frame.step.slots):
             shape = tuple(extent[list(KERNEL_AXES[axes])].tolist())
             grid = Grid(tuple((frame.corners(now)[0] + offset).tolist()), frame.ring.spacing, shape)
@@ -77,13 +78,15 @@ class Steps(Evolver):
                 yield Look(patch, slot * self._setting.spec.walk.size, sitting.times - self._t, shifts)
 
     def advance(self, t: int, sittings: Sequence[Sitting]) -> np.ndarray:
-        setting, times = self._setting, np.arange(self._t, t + 1)
+        setting, frame, times = self._setting, self._frame, np.arange(self._t, t)
         for rule in setting.spec.dynamics.spread.before:
             if rule.broken.depends == {"t"}:
-                check_times(rule, setting.workshop.environment, times[:-1])
+                check_times(rule, setting.workshop.environment, times)
         looks = [look for sitting in sittings for look in self._looks(sitting)]
-        course = self._step.course(self._frame.corners(times[:-1]), times[:-1])
-        tallies = self._stepper.advance(course, self._frame.extents(times), looks)
+        course = self._step.course(frame.corner.tolist(), frame.step.drift, times)
+        tallies = self._stepper.advance(
+            course, replace(frame.extent, cells=frame.extent.after(self._t)), looks
+        )
         self._t = t
         if not tallies.size:
             return np.zeros((len(tallies), len(setting.spec.dynamics.absorbers)))

@@ -45,7 +45,7 @@ def step_cost(layout: Layout, family: Family, threads: int, *, gpu: bool) -> Ste
         )
     else:
         spare, launches = cpu_tiling.choose_tiling(kernel, shape, spec.dtype, threads).spare_bytes(threads), 0
-    extents = np.minimum(frame.extents(spec.t * np.arange(1, 16, 2) // 16), shape).astype(float)
+    extents = np.minimum(frame.extent.after(spec.t * np.arange(1, 16, 2) // 16), shape).astype(float)
     plain = NODE * spec.dtype.itemsize / 16
     each = sum(_SLOW.get(part.op, plain) for part in kernel.nodes if "z" in part.depends)
     per_step = (extents[:, 0] * extents[:, 1] * (ROW + each * extents[:, 2])).mean()

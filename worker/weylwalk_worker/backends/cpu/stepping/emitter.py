@@ -274,13 +274,13 @@ def row_module(kernel: Kernel, double: bool, lanes: int) -> ir.Module:
     if kernel.reach[2]:
         row.split("prefix", call["prefix_pitch"], call["lead"], row.start(INT(0)))
     row.split("source", call["pitch"], call["count"], b.add(row.start(INT(0)), first))
-    # The next row is fetched a little at a time, over all the steps.
+    # The next row is fetched a little at a time, over all the steps. A line has no next row.
     ahead = b.variable(call["ahead"], "next_row")
     pace = b.udiv(b.add(call["depth"], INT(2 * row.vector_bytes - 1)), call["depth"], name="pace")
 
     def fetch() -> None:
         address = b.load(ahead)
-        for wire in range(kernel.wires):
+        for wire in range(kernel.wires if kernel.dimension > 1 else 0):
             b.prefetch(b.offset(address, wire, call["pitch"]))
         b.store(b.add(address, pace), ahead)
 

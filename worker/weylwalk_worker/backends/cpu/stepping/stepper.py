@@ -12,7 +12,7 @@ from weylwalk_worker.backends.cpu.stepping.compiling import compiled, lanes_for
 from weylwalk_worker.backends.cpu.stepping.records import CALL, LOOK, PART, SHOP
 from weylwalk_worker.backends.cpu.stepping.tiling import MAX_LANES, SLIDE, choose_tiling
 from weylwalk_worker.backends.cpu.threads import Threads, aligned_zeros
-from weylwalk_worker.backends.stepping import Course, Loaded, Look, Patch
+from weylwalk_worker.backends.stepping import Course, Extent, Loaded, Look, Patch
 
 UPDATES_PER_AMPLITUDE = 1 / 8
 """What a step of one amplitude counts for, as `Threads` weighs work."""
@@ -30,7 +30,8 @@ def _rows(array: np.ndarray | None) -> np.ndarray | int:
     return 0 if array is None else array.ctypes.data + array.strides[0] * np.arange(len(array))
 
 
-def _combined(tallies: Sequence[np.ndarray], sums: int) -> np.ndarray:
+def _combined(tallies: np.ndarray, sums: int) -> np.ndarray:
+    """Over the threads, which are the first axis."""
     return np.concatenate([np.sum(tallies, axis=0)[..., :sums], np.max(tallies, axis=0)[..., sums:]], axis=-1)
 
 
@@ -70,12 +71,13 @@ def _observe(threads: Threads, patch: Patch, row: int, look: np.ndarray) -> None
     """Threads share the planes. What each adds up over them is its own, until all are done."""
     spans = threads.split(patch.shape[0], np.prod(patch.shape) * patch.probe.kernel.wires / 2)
     parts, callers = np.repeat(look, len(spans)), [_Caller(patch.probe, sweeps.PROBE_CELLS) for _ in spans]
+    # The spare columns keep threads out of each other's cache lines.
     tallies = np.zeros((len(spans), patch.tallies.shape[1] + 8))
     yz = None if patch.yz is None else np.zeros((len(spans), *patch.yz.shape[1:]))
     parts["i0"], parts["i1"] = np.transpose(spans)
     parts["tallies"], parts["yz"] = _rows(tallies), _rows(yz)
     threads.run(sweeps.observe, [(caller.calls, part) for caller, part in zip(callers, parts, strict=True)])
-    patch.tallies[row] = _combined(list(tallies[:, :-8]), len(patch.probe.kernel.sums))
+    patch.tallies[row] = _combined(tallies[:, :-8], len(patch.probe.kernel.sums))
     if patch.yz is not None and yz is not None:
         yz.sum(axis=0, out=patch.yz[row])
 
@@ -118,17 +120,18 @@ class CpuStepper:
             shop[name], shop[f"{name}_pitch"] = array.ctypes.data, array.shape[1] * array.itemsize
         return shop[0], caller.calls
 
-    def _sweeps(self, extents: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    def _sweeps(self, extent: Extent, stops: np.ndarray) -> np.ndarray:
         """The steps between two stops are shared evenly among the fewest sweeps."""
-        ends = np.union1d(stops, [0, len(extents) - 1])
+        ends = np.union1d(stops, [0])
         lengths = np.diff(ends)
         counts = -(-lengths // self._tiling.depth)
         stretch = np.repeat(np.arange(len(counts)), counts)
         within = np.arange(len(stretch)) - (np.cumsum(counts) - counts)[stretch]
         first, last = (ends[stretch] + lengths[stretch] * n // counts[stretch] for n in (within, within + 1))
         parts = _records(PART, len(first), step=first, depth=last - first)
-        parts["i1"], parts["rows"], parts["k1"] = np.minimum(extents[last], self._step.shape).T
-        parts["round_x"], parts["round_y"], parts["round_z"] = (extents[last] > self._step.shape).T
+        cells = extent.after(last)
+        parts["i1"], parts["rows"], parts["k1"] = np.minimum(cells, self._step.shape).T
+        parts["round_x"], parts["round_y"], parts["round_z"] = (cells > self._step.shape).T
         return parts
 
     def _shares(self, whole: np.ndarray, work: float) -> np.ndarray:
@@ -144,12 +147,12 @@ class CpuStepper:
         parts[names[0]], parts[names[1]] = np.transpose(spans)
         return parts
 
-    def advance(self, course: Course, extents: np.ndarray, looks: Sequence[Look]) -> np.ndarray:
+    def advance(self, course: Course, extent: Extent, looks: Sequence[Look]) -> np.ndarray:
         threads, kernel = self._threads, self._step.kernel
-        tallies = np.zeros((threads.count, len(extents) - 1, len(kernel.tallies)))
+        tallies = np.zeros((threads.count, len(course.itinerary), len(kernel.tallies)))
         shops = [self._shop(0, course, tallies[0])]
         records = np.concatenate([np.zeros(0, LOOK), *(_look_records(look, self.array) for look in looks)])
-        parts = self._sweeps(extents, records["step"])
+        parts = self._sweeps(extent, np.append(records["step"], len(course.itinerary)))
         work = parts["i1"] * parts["rows"] * parts["k1"] * (kernel.wires * UPDATES_PER_AMPLITUDE)
         small = int(np.logical_and.accumulate(~threads.worth_sharing(work * self._tiling.depth)).sum())
         done = int(parts["depth"][:small].sum())
@@ -177,7 +180,7 @@ class CpuStepper:
             threads.run(sweeps.save_borders, [(shop, calls[0], share) for shop, calls, share in tasks])
             threads.run(sweeps.sweep, tasks)
             observe_after(int(parts["step"][n] + parts["depth"][n]))
-        return _combined(list(tallies), len(kernel.sums))
+        return _combined(tallies[: len(shops)], len(kernel.sums))
 
 
 class CpuStepping:

@@ -11,7 +11,8 @@ MAX_LANES = 16
 """The most cells in a vector. Tables are padded by as many."""
 SLIDE = 2
 """Each step writes the row this many vectors further back, over what it no longer needs."""
-MAX_DEPTH = 24
+MAX_DEPTH = {1: 256, 2: 32, 3: 24}
+"""By dimension. A line has no delay lines, and needs long sweeps to be worth sharing between threads."""
 ROW_BYTES = 70_000
 """For the row that all the steps of a sweep pass over. A shorter one fits a nearer cache, yet is slower."""
 LINE_BYTES = 600_000
@@ -80,9 +81,12 @@ def _at_depth(kernel: Kernel, shape: Triple, dtype: np.dtype, depth: int) -> Til
 def choose_tiling(kernel: Kernel, shape: Triple, dtype: np.dtype, threads: int) -> Tiling:
     """The deepest sweep whose halos are a small share of the work and of the memory, and whose tiles fit."""
     spare = max(SPARE_BYTES, SPARE_SHARE * math.prod(shape) * kernel.wires * dtype.itemsize)
-    shares = (8, 8, 6) if kernel.dimension > 1 else (1, 1, 6)
+    shares = (8, 8, 6)
     most = min(
-        [MAX_DEPTH, *(max(2, n // (s * r)) for n, s, r in zip(shape, shares, kernel.reach, strict=True) if r)]
+        [
+            MAX_DEPTH[kernel.dimension],
+            *(max(2, n // (s * r)) for n, s, r in zip(shape, shares, kernel.reach, strict=True) if r),
+        ]
     )
     for depth in range(most, 1, -1):
         tiling = _at_depth(kernel, shape, dtype, depth)

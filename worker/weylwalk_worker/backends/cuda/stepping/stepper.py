@@ -12,7 +12,7 @@ from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.backends.cuda.launcher import THREADS, Launcher, pitches
 from weylwalk_worker.backends.cuda.stepping.emitter import source, table_source
 from weylwalk_worker.backends.cuda.stepping.tiling import BLOCK, choose_tiling, slab_planes, spare_planes
-from weylwalk_worker.backends.stepping import Course, Loaded, Look, Patch
+from weylwalk_worker.backends.stepping import Course, Extent, Loaded, Look, Patch
 
 LARGE = 2**30
 """With this many elements in an array, indices take 64 bits."""
@@ -108,10 +108,11 @@ class CudaStepper:
             module.launch("sweep", row, tallies, slab, new[1:], arrays=(self.array,), sizes=sizes)
         self.first_plane = to_plane
 
-    def advance(self, course: Course, extents: np.ndarray, looks: Sequence[Look]) -> Array:
+    def advance(self, course: Course, extent: Extent, looks: Sequence[Look]) -> Array:
         launcher, step, done = self._launcher, self._step, 0
-        module, boxes = _Module(launcher, step, self.array, course), np.minimum(extents, step.shape).tolist()
-        tallies = launcher.xp.zeros((len(extents) - 1, len(step.kernel.tallies)))
+        module = _Module(launcher, step, self.array, course)
+        tallies = launcher.xp.zeros((len(course.itinerary), len(step.kernel.tallies)))
+        boxes = np.minimum(extent.after(np.arange(len(tallies) + 1)), step.shape).tolist()
         due: dict[int, list[tuple[_Module, Look, int]]] = {len(tallies): []}
         for look in looks:
             probe = _Module(launcher, look.patch.probe, self.array, look.patch.course)
