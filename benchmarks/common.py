@@ -18,8 +18,8 @@ import psutil
 
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
+from weylwalk_worker.backends.host import allowed_threads
 from weylwalk_worker.backends.loader import load_backend
-from weylwalk_worker.machine import allowed_threads
 from weylwalk_worker.methods.base import Setting
 from weylwalk_worker.methods.step import Steps
 

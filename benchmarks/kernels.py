@@ -11,7 +11,7 @@ import scipy.fft
 import weylwalk as ww
 from common import THREADS, Row, at_most, best, packet, stepping
 from weylwalk_worker import evolve
-from weylwalk_worker.gpus import find_gpus
+from weylwalk_worker.devices.gpus import find_gpus
 
 
 def observing() -> Iterator[Row]:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import weylwalk as ww
 from common import THREADS, Row, at_most, best, packet
-from weylwalk.prepare import prepare
+from weylwalk.client.prepare import prepare
 from weylwalk_worker import evolve
 from weylwalk_worker.methods.planner import candidates
 

@@ -22,7 +22,7 @@ def _backend(name):
     from no_gpu.host import HostRuntime
     from weylwalk_worker.backends.cuda.backend import CudaBackend
     from weylwalk_worker.backends.loader import load_backend
-    from weylwalk_worker.gpus import find_gpus
+    from weylwalk_worker.devices.gpus import find_gpus
 
     if name == "gpu" and not find_gpus().names:
         pytest.skip(f"no GPU: {find_gpus().problem}")
@@ -37,9 +37,9 @@ def backend(request):
 
 @pytest.fixture(scope="session")
 def evolve_on():
-    from weylwalk.prepare import prepare
+    from weylwalk.client.prepare import prepare
+    from weylwalk_worker.devices.resources import Resources
     from weylwalk_worker.inprocess import run_in_memory
-    from weylwalk_worker.machine import Resources
     from weylwalk_worker.methods.planner import make_plan
 
     def run(backend, initial, **keys):

@@ -6,21 +6,22 @@ Names load on first use, so that the command line starts quickly.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from weylwalk.support.version import __version__ as __version__
 
 _HOMES = {
     "analysis.bands": "dispersion",
     "analysis.observables": "marginal momentum_distribution observe overlap radial_distribution",
-    "analysis.plots": "plot",
-    "client": "Client",
+    "pictures.plots": "plot",
+    "client.client": "Client",
     "errors": "InputError JobError ServiceError StoreError WeylwalkError",
     "files.exports": "export",
     "files.states": "read_state",
     "model.initial": "formula gaussian plane_wave point",
     "model.layers": "Absorb Coin Phase Shift",
-    "model.state": "State from_array from_sites",
+    "model.state": "State",
+    "model.building": "from_array from_sites",
     "model.walks": "Coined Custom Dirac Hop Layers Weyl",
-    "store.result": "open_result",
+    "results.result": "open_result",
 }
 
 if TYPE_CHECKING:
@@ -32,16 +33,17 @@ if TYPE_CHECKING:
         overlap,
         radial_distribution,
     )
-    from weylwalk.analysis.plots import plot
-    from weylwalk.client import Client
+    from weylwalk.client.client import Client
     from weylwalk.errors import InputError, JobError, ServiceError, StoreError, WeylwalkError
     from weylwalk.files.exports import export
     from weylwalk.files.states import read_state
+    from weylwalk.model.building import from_array, from_sites
     from weylwalk.model.initial import formula, gaussian, plane_wave, point
     from weylwalk.model.layers import Absorb, Coin, Phase, Shift
-    from weylwalk.model.state import State, from_array, from_sites
+    from weylwalk.model.state import State
     from weylwalk.model.walks import Coined, Custom, Dirac, Hop, Layers, Weyl
-    from weylwalk.store.result import open_result
+    from weylwalk.pictures.plots import plot
+    from weylwalk.results.result import open_result
 else:
 
     def __getattr__(name: str) -> object:

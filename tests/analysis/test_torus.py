@@ -110,7 +110,7 @@ def test_a_snapshot_of_the_first_release_gets_its_source_from_the_job(shared, tm
         shared.store / "jobs" / job.result().record["id"] / "e1/snapshots/t000007.zarr"
     ).reach
     monkeypatch.setattr(
-        "weylwalk.store.result.read_state", lambda group: replace(read_state(group), reach=None)
+        "weylwalk.results.result.read_state", lambda group: replace(read_state(group), reach=None)
     )
     assert ww.observe(job.result().snapshot())["covariance"][0, 0] == pytest.approx(49)
 

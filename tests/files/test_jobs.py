@@ -7,7 +7,7 @@ import pytest
 
 import weylwalk as ww
 from processes import cli, job_file
-from weylwalk.prepare import make_request, prepare
+from weylwalk.client.prepare import make_request, prepare
 from weylwalk_worker import evolve
 
 TEXT = """# Dispersão

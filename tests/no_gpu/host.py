@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from no_gpu.arrays import FFT, XP, OnDevice
-from weylwalk.paths import cache_directory
+from weylwalk.support.paths import cache_directory
 from weylwalk_worker.backends.cuda.sources import KERNELS
 
 HERE = Path(__file__).parent

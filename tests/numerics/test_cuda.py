@@ -14,7 +14,7 @@ from weylwalk.model.formulas.scope import Scope
 from weylwalk_worker.backends.cuda.backend import CudaBackend
 from weylwalk_worker.backends.cuda.sources import source
 from weylwalk_worker.backends.cuda.stepping.emitter import table_source
-from weylwalk_worker.gpus import raised_by_gpu
+from weylwalk_worker.devices.gpus import raised_by_gpu
 
 ARCHITECTURES = ["sm_75", "sm_80", "sm_86", "sm_89", "sm_90", "sm_100", "sm_120"]
 BUILT_IN = [

@@ -10,8 +10,8 @@ import weylwalk as ww
 from layered import Loop, random_layers
 from no_gpu.host import HostRuntime
 from reference import DATA, dense, random_sites
+from weylwalk.client.prepare import prepare
 from weylwalk.model.layout import Layout
-from weylwalk.prepare import prepare
 from weylwalk_worker.backends.cpu.backend import CpuBackend
 from weylwalk_worker.backends.cuda.backend import CudaBackend
 from weylwalk_worker.methods.base import Setting

@@ -6,10 +6,10 @@ from dataclasses import replace
 import pytest
 
 import weylwalk as ww
+from weylwalk.client.prepare import prepare
 from weylwalk.model.layout import Layout, require_disk
-from weylwalk.prepare import prepare
-from weylwalk_worker import machine
-from weylwalk_worker.machine import Resources
+from weylwalk_worker.backends import host as machine
+from weylwalk_worker.devices.resources import Resources
 from weylwalk_worker.methods.planner import make_plan
 from weylwalk_worker.service.placement import Elsewhere, place
 
@@ -129,7 +129,8 @@ def test_a_limit_on_the_address_space():
     """Then the limit is lowered behind the planner's back."""
     code = """
 import resource, psutil, weylwalk as ww
-from weylwalk_worker import evolve, machine
+from weylwalk_worker import evolve
+from weylwalk_worker.devices import resources
 evolve(ww.point(), t=2, method="step", device="cpu")
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 10**9, -1))
 for _ in range(2):
@@ -137,7 +138,7 @@ for _ in range(2):
         evolve(ww.point(), t=500, method="step", device="cpu")
     except ww.WeylwalkError as error:
         print(error)
-    machine.available_memory = lambda: 10**12
+    resources.available_memory = lambda: 10**12
 """
     refused, failed = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
     assert re.search(r"and \d+ MB is available", refused) and "ran out of memory" in failed

@@ -14,7 +14,7 @@ from weylwalk.queue.connection import Connection
 from weylwalk.queue.ledger import Ledger
 from weylwalk.queue.status import ledger_fields
 from weylwalk_worker import amplitude, evolve
-from weylwalk_worker.plan_report import plan_report
+from weylwalk_worker.commands.plan_report import plan_report
 from weylwalk_worker.service import presence
 from weylwalk_worker.service.config import WorkerConfig
 

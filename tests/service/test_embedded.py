@@ -9,7 +9,7 @@ import pytest
 
 import weylwalk as ww
 from processes import WEYLWALK, alive, cli, job_file, until
-from weylwalk_worker.gpus import find_gpus
+from weylwalk_worker.devices.gpus import find_gpus
 
 
 def test_a_local_result_outlives_its_client():

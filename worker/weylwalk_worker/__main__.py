@@ -1,4 +1,4 @@
-from weylwalk_worker.commands import main
+from weylwalk_worker.commands.main import main
 
 if __name__ == "__main__":
     main()

@@ -7,22 +7,22 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
-from weylwalk import __version__
+from weylwalk.client.prepare import prepare
 from weylwalk.errors import InputError, JobError, OutOfMemoryError, warn
 from weylwalk.model.coefficients import Amplitude, from_limbs
 from weylwalk.model.exact import Spec, amplitude_job
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
+from weylwalk.model.series import Series, joined
 from weylwalk.model.state import State
-from weylwalk.prepare import prepare
-from weylwalk.store.result import Result
-from weylwalk.store.series import Series, joined
+from weylwalk.results.result import Result
+from weylwalk.support.version import __version__
 from weylwalk_worker.backends.cuda.runtime import gpu_runtime
 from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.backends.loader import load_backend
+from weylwalk_worker.devices.gpus import error_text, raised_by_gpu
+from weylwalk_worker.devices.resources import CPU_ONLY, Resources, local_resources
 from weylwalk_worker.exact.site import site_limbs
-from weylwalk_worker.gpus import error_text, raised_by_gpu
-from weylwalk_worker.machine import CPU_ONLY, Resources, local_resources
 from weylwalk_worker.methods.base import Setting
 from weylwalk_worker.methods.catalogue import evolver_for
 from weylwalk_worker.methods.compilation import note_compiled

@@ -1,1 +1,1 @@
-"""Observables and pictures."""
+"""Numbers from states and walks: observables, series and bands."""

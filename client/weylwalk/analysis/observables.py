@@ -96,17 +96,11 @@ def _labelled(name: str, values: np.ndarray, coordinates: dict[str, np.ndarray])
     return xarray.DataArray(values, coords=coordinates, dims=list(coordinates), name=name)
 
 
-def union_coordinates(state: State, axis: int) -> np.ndarray:
-    return np.unique(
-        np.concatenate([block.grid.coordinates(axis) for block in state.blocks] or [np.zeros(0, int)])
-    )
-
-
 def marginal(state: State | Snapshots, axes: str = "x") -> "xarray.DataArray":
     """The probability summed over every axis but `axes`, such as "z" or "xy"."""
     state = as_state(state)
     kept = axis_numbers(state, axes)
-    coordinates = {AXES[a]: union_coordinates(state, a) for a in kept}
+    coordinates = {AXES[a]: state.coordinates(a) for a in kept}
     values = np.zeros([len(x) for x in coordinates.values()])
     for grid, p in densities(state):
         values[np.ix_(*(np.searchsorted(coordinates[AXES[a]], grid.coordinates(a)) for a in kept))] += (

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import click
 
-from weylwalk import __version__
 from weylwalk.cli import analysis, running, service
 from weylwalk.cli.common import run_commands
+from weylwalk.support.version import __version__
 
 _WORKER_COMMANDS = {
     "serve": "Run a broker, a gateway and workers.",
@@ -29,7 +29,7 @@ def _handed_over(name: str, summary: str) -> click.Command:
     )
     @click.argument("arguments", nargs=-1, type=click.UNPROCESSED)
     def command(arguments: Sequence[str]) -> None:
-        from weylwalk.embedded import worker_command
+        from weylwalk.client.embedded import worker_command
 
         line = worker_command(name, *arguments)
         os.execv(line[0], line)

@@ -11,11 +11,11 @@ import click
 
 from weylwalk.cli.common import json_option, overwrite_option, print_table, result_argument, time_option
 from weylwalk.errors import InputError
-from weylwalk.units import size_text, time_text
+from weylwalk.support.units import size_text, time_text
 
 
 def _open(directory: Path) -> Any:
-    from weylwalk.store.result import open_result
+    from weylwalk.results.result import open_result
 
     return open_result(directory)
 
@@ -134,7 +134,7 @@ def observe(directory: Path, t: int | None, snapshots: bool, as_csv: bool, as_js
 @click.option("--log", is_flag=True, help="A logarithmic scale.")
 def plot(directory: Path, file: Path | None, out: Path | None, **options: Any) -> None:
     """Draw a picture of a result, with no display."""
-    from weylwalk.analysis import plots
+    from weylwalk.pictures import plots
 
     kind = options["kind"] or "projection"
     path = out or file or directory / f"{kind}.{'gif' if kind == 'animation' else 'png'}"

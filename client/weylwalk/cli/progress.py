@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from weylwalk.units import time_text
+from weylwalk.support.units import time_text
 
 
 def describe(status: Any) -> str:

@@ -19,7 +19,7 @@ _time = click.option("--t", required=True, type=float, metavar="INTEGER", help="
 def _carry_out(request: Any, out: Path, connect: str | None, overwrite: bool) -> None:
     from weylwalk.cli.analysis import print_summary
     from weylwalk.cli.progress import wait_with_bar
-    from weylwalk.runs import run_into
+    from weylwalk.client.runs import run_into
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -36,8 +36,8 @@ def _carry_out(request: Any, out: Path, connect: str | None, overwrite: bool) ->
 @overwrite_option
 def run(job_file: Path, out: Path, connect: str | None, overwrite: bool) -> None:
     """Submit a job, show its progress and fetch it. An interrupted run resumes when repeated."""
+    from weylwalk.client.prepare import make_request
     from weylwalk.files.jobs import read_job_file
-    from weylwalk.prepare import make_request
 
     _carry_out(make_request(read_job_file(job_file), {}), out, connect, overwrite)
 
@@ -55,8 +55,8 @@ def run(job_file: Path, out: Path, connect: str | None, overwrite: bool) -> None
 @overwrite_option
 def table(out: Path, connect: str | None, overwrite: bool, **keys: Any) -> None:
     """Compute the table of the Weyl propagator from its closed form."""
+    from weylwalk.client.prepare import Prepared, Request
     from weylwalk.model.exact import TableJob
-    from weylwalk.prepare import Prepared, Request
 
     limits = {
         axis: integers(text, f"--{axis}", "[,:]") for axis in "xyz" if (text := keys.pop(axis)) is not None
@@ -92,7 +92,7 @@ def amplitude(
     t: Any, sites: tuple[str, ...], chirality: str, device: str, as_json: bool, connect: str | None
 ) -> None:
     """Print the exact propagator from the origin to a site. With several sites, the JSON is a list."""
-    from weylwalk.client import Client
+    from weylwalk.client.client import Client
     from weylwalk.model.exact import amplitude_job
 
     at = [integers(site, "--at") for site in sites]

@@ -11,11 +11,11 @@ import click
 
 from weylwalk.cli.common import connect_option, json_option, out_option, overwrite_option, print_table
 from weylwalk.cli.progress import describe, wait_with_bar
-from weylwalk.units import size_text, time_text
+from weylwalk.support.units import size_text, time_text
 
 
 def _client(connect: str | None) -> Any:
-    from weylwalk.client import Client
+    from weylwalk.client.client import Client
 
     return click.get_current_context().with_resource(Client(connect))
 
@@ -38,8 +38,8 @@ def _on_job(function: Callable[..., None]) -> click.Command:
 @connect_option
 def submit(job_file: Path, key: str | None, connect: str | None, **keys: Any) -> None:
     """Queue a job or a sweep, and print its id."""
+    from weylwalk.client.prepare import make_request
     from weylwalk.files.jobs import read_job_file
-    from weylwalk.prepare import make_request
 
     request = make_request(read_job_file(job_file), keys)
     click.echo(_client(connect)._send(request, key).id)

@@ -14,7 +14,7 @@ from weylwalk.errors import InputError
 from weylwalk.files.sites import FORMATS, Sites, Torus, from_columns, is_normalised
 from weylwalk.model.arguments import as_period, as_site
 from weylwalk.model.messages import brief
-from weylwalk.units import size_text
+from weylwalk.support.units import size_text
 
 MAX_BYTES = 8 * 10**9
 _MARKS = ("window", "period", "first")

@@ -15,7 +15,7 @@ from weylwalk.model.lattice import Grid, bounds_text, hull, tile_shape, tiles
 from weylwalk.model.state import Snapshots, State, as_state, paste, positions_of
 from weylwalk.model.torus import Opening
 from weylwalk.store.local import replacing
-from weylwalk.units import size_text
+from weylwalk.support.units import size_text
 
 
 def _write_npz(state: State, path: Path) -> None:

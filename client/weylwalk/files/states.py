@@ -14,16 +14,17 @@ from weylwalk.files.delimited import read_table
 from weylwalk.files.sites import Sites
 from weylwalk.files.text import require_file
 from weylwalk.model.arguments import as_flag, as_path, as_period
+from weylwalk.model.building import from_array, gather
 from weylwalk.model.formulas.scope import blaming
 from weylwalk.model.inputs import File
 from weylwalk.model.lattice import Period, Reach
 from weylwalk.model.parameters import centred
-from weylwalk.model.state import State, from_array, gather
+from weylwalk.model.state import State
 from weylwalk.model.torus import merged, off_its_torus, reach_of
+from weylwalk.results.result import open_job_result
 from weylwalk.store import snapshot
 from weylwalk.store.group import MANIFEST, Group
 from weylwalk.store.local import LocalStore
-from weylwalk.store.result import open_job_result
 
 _READERS = (
     (b"PK\x03\x04", ".npz", arrays.read_npz),

@@ -4,7 +4,7 @@ import codecs
 from pathlib import Path
 
 from weylwalk.errors import InputError
-from weylwalk.units import size_text
+from weylwalk.support.units import size_text
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

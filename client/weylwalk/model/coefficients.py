@@ -15,7 +15,7 @@ import numpy as np
 
 from weylwalk.errors import InputError
 from weylwalk.model.messages import brief
-from weylwalk.units import size_text, time_text
+from weylwalk.support.units import size_text, time_text
 
 MAX_TABLE_T = 2000
 MAX_SITE_T = 50_000

@@ -21,7 +21,7 @@ from weylwalk.model.job import Evolution, Queued, Time
 from weylwalk.model.lattice import Box, Grid, bounds_text
 from weylwalk.model.sweep import as_data
 from weylwalk.model.walks import Chirality
-from weylwalk.units import time_text
+from weylwalk.support.units import time_text
 
 MAX_SITES = 100_000
 

@@ -7,10 +7,10 @@ from itertools import product
 import numpy as np
 
 from weylwalk.errors import InputError
+from weylwalk.model.environment import Environment
 from weylwalk.model.formulas.evaluation import evaluate
 from weylwalk.model.formulas.graph import AXES
 from weylwalk.model.formulas.scope import Scope
-from weylwalk.model.formulas.sites import Environment
 from weylwalk.model.initial import Formula
 from weylwalk.model.lattice import Cells, Grid, Period, lattice_spacing, tile_shape, tiles, torus_bounds
 from weylwalk.model.state import Block, State, squared_norm

@@ -14,6 +14,7 @@ from weylwalk.model.coefficients import MAX_TABLE_T, table_cost_text
 from weylwalk.model.dynamics.lowering import Lowering
 from weylwalk.model.dynamics.operations import Damp, Operation, Turn
 from weylwalk.model.dynamics.step import Dynamics, Measure
+from weylwalk.model.environment import Environment
 from weylwalk.model.fields import (
     AXES,
     ONE_OR_MORE,
@@ -28,7 +29,6 @@ from weylwalk.model.fields import (
 from weylwalk.model.formula_state import FormulaState
 from weylwalk.model.formulas.graph import DENSITY
 from weylwalk.model.formulas.scope import CURRENT
-from weylwalk.model.formulas.sites import Environment
 from weylwalk.model.initial import Formula, Gaussian, Initial, PlaneWave, Point, Wave
 from weylwalk.model.inputs import File, Held, Input, Upload
 from weylwalk.model.lattice import Bounds, Box, Lattice, Period

@@ -12,7 +12,7 @@ from weylwalk.model.initial import Formula, Point, Wave
 from weylwalk.model.inputs import Upload
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Grid, Reach, hull, lattice_spacing, torus_bounds
-from weylwalk.units import size_text
+from weylwalk.support.units import size_text
 
 Parity = tuple[int, ...]
 

@@ -8,11 +8,12 @@ import numpy as np
 from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, TypeAdapter
 
 from weylwalk.errors import InputError
+from weylwalk.model.building import from_array, from_sites
 from weylwalk.model.fields import AXES, Complex, Frozen, Term, Whole, by_kind, spelled
 from weylwalk.model.formulas.scope import Scope, blaming, require_name
 from weylwalk.model.inputs import INPUT_KINDS, File, Held, Input
 from weylwalk.model.messages import brief
-from weylwalk.model.state import State, from_array, from_sites
+from weylwalk.model.state import State
 
 if TYPE_CHECKING:
     import xarray

@@ -8,8 +8,8 @@ import numpy as np
 from weylwalk.errors import InputError
 from weylwalk.model.dynamics.rules import Rule
 from weylwalk.model.dynamics.spread import Travel
+from weylwalk.model.environment import Environment, only_along
 from weylwalk.model.formulas.evaluation import evaluate
-from weylwalk.model.formulas.sites import Environment, only_along
 from weylwalk.model.initial import Formula
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Grid

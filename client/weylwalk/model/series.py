@@ -1,8 +1,10 @@
 """The variables of a series, and the names that a job may add to them."""
 
 import re
+from collections.abc import Mapping, Sequence
 from typing import Annotated
 
+import numpy as np
 from pydantic import AfterValidator
 
 from weylwalk.model.messages import brief
@@ -25,3 +27,22 @@ def _series_name(name: str) -> str:
 
 
 SeriesName = Annotated[str, AfterValidator(_series_name)]
+
+Series = dict[str, np.ndarray]
+"""Each variable, with time as its first axis."""
+
+
+def stack(rows: Sequence[Mapping[str, object]]) -> Series:
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]} if rows else {}
+
+
+def joined(parts: Sequence[Series]) -> Series:
+    """One after another.
+
+    A variable that some part lacks, as one from an earlier release may, is NaN there.
+    """
+    shapes = {name: values.shape[1:] for part in parts for name, values in part.items()}
+    return {
+        name: np.concatenate([part.get(name, np.full((len(part["t"]), *shape), np.nan)) for part in parts])
+        for name, shape in shapes.items()
+    }

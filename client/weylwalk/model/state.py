@@ -5,23 +5,20 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from itertools import product
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
 
 from weylwalk.errors import InputError
-from weylwalk.model.arguments import as_bounds, as_flag, as_site, as_whole
-from weylwalk.model.fields import MAX_COORDINATE, listed
+from weylwalk.model.arguments import as_bounds, as_flag, as_site
+from weylwalk.model.fields import AXES
 from weylwalk.model.lattice import Bounds, Cells, Grid, Period, Reach, bounds_text, hull, tiles, wrap
 from weylwalk.model.messages import brief
-from weylwalk.units import size_text
+from weylwalk.support.units import size_text
 
 if TYPE_CHECKING:
     import xarray
-
-MAX_SPARSE_BYTES = 2**31
-"""Scattered sites may fill this much with zeros; beyond it, they must be at least 1/64 of their block."""
 
 
 @dataclass(frozen=True)
@@ -139,11 +136,35 @@ class State:
         owned = (array.copy() if copy and not array.flags.owndata else array for array in arrays)
         return replace(self, blocks=tuple(map(Block.of, (block.grid for block in self.blocks), owned)))
 
-    def to_xarray(self) -> "xarray.DataArray":
-        """ψ(component, x, y, z) on true coordinates, read only where it is indexed."""
-        from weylwalk.analysis.labelled import state_array
+    def coordinates(self, axis: int) -> np.ndarray:
+        """Those that any block has along an axis."""
+        return np.unique(
+            np.concatenate([np.zeros(0, int), *(block.grid.coordinates(axis) for block in self.blocks)])
+        )
 
-        return state_array(self)
+    def _read(self, axes: Sequence[np.ndarray], cells: Cells) -> np.ndarray:
+        if len(self.blocks) == 1:
+            return np.array(self.blocks[0].read(cells[1:])[cells[0]])
+        wanted = [x[c] for x, c in zip(axes, cells[1:], strict=True)]
+        values = np.zeros((self.components, *map(len, wanted)), self.dtype)
+        for block in self.crop(tuple((int(x[0]), int(x[-1])) for x in wanted)).blocks:
+            index = np.ix_(*(np.searchsorted(x, block.grid.coordinates(a)) for a, x in enumerate(wanted)))
+            values[np.s_[:,] + index] = block.load()
+        return values[cells[0]]
+
+    def to_xarray(self) -> "xarray.DataArray":
+        """ψ(component, x, y, z) on true coordinates, read only where it is indexed.
+
+        Where blocks interleave, the coordinates are their union, and what is not a site holds 0.
+        """
+        from weylwalk.model.lazy import lazy_array
+
+        axes = list(map(self.coordinates, range(self.dimension)))
+        coordinates = {"component": np.arange(self.components), **dict(zip(AXES, axes, strict=False))}
+        attributes: dict[str, object] = {"t": self.t}
+        attributes |= {"window": bounds_text(self.window)} if self.window else {}
+        attributes |= {"period": list(self.period)} if self.period else {}
+        return lazy_array("psi", coordinates, self.dtype, partial(self._read, axes), attributes)
 
     def require_whole(self, purpose: str) -> None:
         if self.window is not None:
@@ -243,111 +264,3 @@ def _index(axes: list[np.ndarray]) -> tuple[Any, ...]:
     if all((np.diff(index) == 1).all() for index in axes):
         return tuple(slice(index[0], index[-1] + 1) for index in axes)
     return np.ix_(*axes)
-
-
-def _numbers(name: str, values: Any) -> np.ndarray:
-    try:
-        array = np.asarray(listed(values) if isinstance(values, range) else values)
-    except ValueError:
-        raise InputError(f"{name} must form a rectangular array of numbers") from None
-    if array.dtype.kind not in "iufc":
-        raise InputError(f"{name} must be numbers, found {brief(values)}")
-    return array
-
-
-def _amplitudes(values: Any) -> np.ndarray:
-    array = _numbers("amplitudes", values)
-    array = array.astype(np.complex128, copy=False)
-    with np.errstate(all="ignore"):
-        plainly_finite = np.isfinite(array.sum())
-    if not plainly_finite and not np.isfinite(array).all():
-        where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
-        raise InputError(f"amplitudes must be finite, found {array[where]} at index {where}")
-    return array
-
-
-def from_array(array: Any, origin: Sequence[int] | None = None, spacing: int | None = None) -> State:
-    """A state from an array (component, x, y, z), whose first cell is the site `origin`.
-
-    With spacing 2, the default, the array is one sublattice. With spacing 1 it covers every coordinate.
-    """
-    data = _amplitudes(array)
-    dimension = data.ndim - 1
-    if not 1 <= dimension <= 3 or not data.size:
-        raise InputError(f"the array must have the axes (component, x, y, z), found shape {data.shape}")
-    corner = np.array([0] * dimension if origin is None else as_site("origin", origin, dimension))
-    assumed = spacing is None and data[0].size > 1
-    if (spacing := 2 if spacing is None else as_whole("spacing", spacing)) not in (1, 2):
-        raise InputError(f"spacing must be 1 or 2, found {spacing}")
-    blocks = []
-    for shift in product(range(2 // spacing), repeat=dimension):
-        part = data[:, *(slice(s, None, 2 // spacing) for s in shift)]
-        # A plane through the middle nearly always settles it.
-        if part[:, part.shape[1] // 2 :][:, :1].any() or part.any():
-            blocks.append(
-                Block.of(Grid(tuple((corner + shift).tolist()), (2,) * dimension, part.shape[1:]), part)
-            )
-    return State(tuple(blocks), dimension, data.shape[0], spacing_assumed=assumed)
-
-
-def from_sites(positions: Any, amplitudes: Any) -> State:
-    """A state from whole coordinates (N, d) and their amplitudes (N, components)."""
-    return gather(positions, amplitudes, lambda row: f"row {row}")
-
-
-def gather(
-    positions: Any,
-    amplitudes: Any,
-    name_row: Callable[[int], str],
-    period: Period = None,
-    body_centred: bool = False,
-) -> State:
-    """Sort sites into blocks by parity. Errors name the row at fault through `name_row`."""
-    values, sites = _amplitudes(amplitudes), _numbers("positions", positions)
-    values, sites = (a[:, None] if a.ndim == 1 else a for a in (values, sites))
-    if sites.ndim != 2 or values.ndim != 2 or len(sites) != len(values) or not 1 <= sites.shape[1] <= 3:
-        raise InputError(
-            "positions must have shape (N, dimension) and amplitudes (N, components), "
-            f"found {sites.shape} and {values.shape}"
-        )
-    if sites.dtype.kind not in "iuf":
-        raise InputError(f"positions must be whole numbers, found an array of {sites.dtype}")
-
-    def refuse(rows: np.ndarray, problem: str) -> None:
-        if rows.any():
-            row = int(rows.argmax())
-            raise InputError(f"{name_row(row)}: the site {tuple(given[row].tolist())} {problem}")
-
-    given, dimension = sites, sites.shape[1]
-    whole = (np.abs(sites.astype(float)) <= MAX_COORDINATE) & (sites == np.round(sites))
-    refuse(~whole.all(axis=1), f"must have whole coordinates of size at most {MAX_COORDINATE:.0e}")
-    given = sites = sites.astype(np.int64)
-    if period is not None and len(period) == dimension:
-        sites = wrap(sites, np.array(period))
-    classes = (sites % 2) @ (1 << np.arange(dimension))
-    if body_centred:
-        off = (classes != 0) & (classes != 2**dimension - 1) & values.any(axis=1)
-        refuse(off, "is not on the lattice: coordinates must be all even or all odd")
-    blocks = []
-    for parity in np.unique(classes):
-        rows = np.flatnonzero(classes == parity)
-        origin = sites[rows].min(axis=0)
-        cells = (sites[rows] - origin) // 2
-        grid = Grid(tuple(origin.tolist()), (2,) * dimension, tuple((cells.max(axis=0) + 1).tolist()))
-        size = grid.size * values.shape[1] * 16
-        if size > MAX_SPARSE_BYTES and grid.size > 64 * len(rows):
-            raise InputError(
-                f"the sites are too far apart: {bounds_text(grid.bounds)} makes a block of "
-                f"{size_text(size)}, and the limit is {size_text(MAX_SPARSE_BYTES)}; "
-                "submit distant parts as separate jobs"
-            )
-        flat = np.ravel_multi_index(tuple(cells.T), grid.shape)
-        order = np.argsort(flat, kind="stable")
-        if len(again := np.flatnonzero(np.diff(flat[order]) == 0)):
-            first, second = (int(rows[order[again[0] + i]]) for i in (0, 1))
-            refuse(np.arange(len(sites)) == second, f"repeats the site of {name_row(first)}")
-        if values[rows].any():
-            data = np.zeros((values.shape[1], grid.size), np.complex128)
-            data[:, flat] = values[rows].T
-            blocks.append(Block.of(grid, data.reshape(-1, *grid.shape)))
-    return State(tuple(blocks), dimension, values.shape[1])

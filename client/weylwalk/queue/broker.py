@@ -10,7 +10,7 @@ from redis.retry import Retry
 
 from weylwalk.errors import InputError, ServiceError, log
 from weylwalk.queue.connection import redacted
-from weylwalk.units import time_text
+from weylwalk.support.units import time_text
 
 QUIET_SECONDS = 2
 """A shorter outage is not worth a line."""

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from weylwalk import __version__
+from weylwalk.support.version import __version__
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from weylwalk.paths import cache_directory
+from weylwalk.support.paths import cache_directory
 
 
 def _host() -> str:

@@ -62,17 +62,3 @@ class Store(ABC):
     def publish(self, prefix: str) -> Iterator[Put]:
         """Write a group of keys. The group counts as present once its manifest, put last, is."""
         yield lambda key, *parts: self.put(f"{prefix}/{key}", *parts)
-
-
-def open_store(location: str) -> Store:
-    if location.startswith("s3://"):
-        from weylwalk.store.s3 import S3Store
-
-        return S3Store(location)
-    if "://" in location:
-        raise InputError(
-            f"the store must be a directory or an s3:// URL, found {location.split('://')[0]}://"
-        )
-    from weylwalk.store.local import LocalStore
-
-    return LocalStore(location)

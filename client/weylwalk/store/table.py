@@ -121,7 +121,7 @@ class Table:
         return np.stack(planes, axis=-1)
 
     def to_xarray(self) -> "xarray.DataArray":
-        from weylwalk.analysis.labelled import lazy_array
+        from weylwalk.model.lazy import lazy_array
 
         coordinates = {"row": np.arange(2), "column": np.arange(2)}
         coordinates |= {name: self.grid.coordinates(axis) for axis, name in enumerate(AXES)}

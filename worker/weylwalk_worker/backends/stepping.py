@@ -10,6 +10,7 @@ from weylwalk.model.formulas.evaluation import Leaves
 from weylwalk.model.formulas.graph import Expr
 from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.engine.kernel import Kernel, Triple
+from weylwalk_worker.engine.ring import Extent
 
 
 @dataclass(frozen=True)
@@ -36,17 +37,6 @@ class Course:
 
     itinerary: np.ndarray
     per_step: np.ndarray
-
-
-@dataclass(frozen=True)
-class Extent:
-    """Along each axis, the cells from 0 that may not be zero. More than the ring has means all round it."""
-
-    cells: np.ndarray
-    growth: np.ndarray
-
-    def after(self, steps: int | np.ndarray) -> np.ndarray:
-        return self.cells + np.multiply.outer(steps, self.growth)
 
 
 @dataclass(frozen=True)

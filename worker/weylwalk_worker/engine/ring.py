@@ -13,7 +13,6 @@ import numpy as np
 
 from weylwalk.model.lattice import Grid
 from weylwalk.model.layout import Family, Layout
-from weylwalk_worker.backends.stepping import Extent
 from weylwalk_worker.engine.compiler import Step, compile_step
 from weylwalk_worker.engine.kernel import KERNEL_AXES
 from weylwalk_worker.engine.leaves import Origin
@@ -64,6 +63,17 @@ class Ring:
             x + number // self.stride(a) % n
             for a, (x, n) in enumerate(zip(self.first, self.lengths, strict=True))
         ]
+
+
+@dataclass(frozen=True)
+class Extent:
+    """Along each axis, the cells from 0 that may not be zero. More than the ring has means all round it."""
+
+    cells: np.ndarray
+    growth: np.ndarray
+
+    def after(self, steps: int | np.ndarray) -> np.ndarray:
+        return self.cells + np.multiply.outer(steps, self.growth)
 
 
 def kernel_columns(values: np.ndarray, filler: int) -> np.ndarray:

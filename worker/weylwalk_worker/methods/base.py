@@ -16,8 +16,8 @@ from weylwalk.model.state import Block, State, paste
 from weylwalk.model.torus import lines_of, reach_of
 from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.backends.interface import Backend
-from weylwalk_worker.engine.loading import Workshop
 from weylwalk_worker.exact.table import PlaneCache
+from weylwalk_worker.methods.loading import Workshop
 
 T = TypeVar("T")
 

@@ -4,10 +4,10 @@ import hashlib
 from contextlib import suppress
 from pathlib import Path
 
-from weylwalk import __version__
 from weylwalk.model.exact import Spec
 from weylwalk.model.job import Evolution
-from weylwalk.paths import cache_directory
+from weylwalk.support.paths import cache_directory
+from weylwalk.support.version import __version__
 from weylwalk_worker.methods.catalogue import evolver_for
 from weylwalk_worker.methods.planner import Plan
 

@@ -8,8 +8,8 @@ from typing import Protocol
 import numpy as np
 
 from weylwalk.model.lattice import Bounds
+from weylwalk.model.series import Series
 from weylwalk.model.state import State
-from weylwalk.store.series import Series
 from weylwalk_worker.methods.base import Setting
 from weylwalk_worker.methods.evolver import Evolver
 from weylwalk_worker.methods.observation import Sitting, next_sittings, observed

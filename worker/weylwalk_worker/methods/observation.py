@@ -15,14 +15,14 @@ from weylwalk.errors import InputError
 from weylwalk.model import torus
 from weylwalk.model.lattice import Grid, Reach, hull, wrap
 from weylwalk.model.layout import Family
-from weylwalk.store.series import Series, joined
+from weylwalk.model.series import Series, joined
 from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.backends.stepping import Patch
 from weylwalk_worker.engine.kernel import on_kernel_axes
-from weylwalk_worker.engine.loading import Bound
 from weylwalk_worker.engine.probe import ProbeSums, compile_probe, home_parameter
 from weylwalk_worker.engine.ring import Ring
 from weylwalk_worker.methods.base import Setting
+from weylwalk_worker.methods.loading import Bound
 
 BATCH_BYTES = {"cpu": 2**21, "gpu": 2**26}
 """The marginals of one batch of observations: in the cache on a CPU, and many between two waits on a GPU."""

@@ -8,8 +8,8 @@ from weylwalk.model.coefficients import site_seconds, table_seconds
 from weylwalk.model.exact import AmplitudeJob, Spec, TableJob, folded_counts
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import too_large
-from weylwalk.units import time_text
-from weylwalk_worker.machine import Resources
+from weylwalk.support.units import time_text
+from weylwalk_worker.devices.resources import Resources
 from weylwalk_worker.methods.costs import Costs, plane_memory
 
 WORKING_BYTES = 2e8

@@ -14,11 +14,11 @@ from weylwalk.model.sampling import check_times
 from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.backends.stepping import Look
 from weylwalk_worker.engine.kernel import KERNEL_AXES, on_kernel_axes
-from weylwalk_worker.engine.loading import Bound
 from weylwalk_worker.engine.program import COARSE, FINE
 from weylwalk_worker.engine.ring import Frame
 from weylwalk_worker.methods.base import DeviceBlock, Setting, flipped
 from weylwalk_worker.methods.evolver import Evolver
+from weylwalk_worker.methods.loading import Bound
 from weylwalk_worker.methods.observation import Sitting
 
 

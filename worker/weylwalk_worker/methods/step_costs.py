@@ -9,8 +9,8 @@ from weylwalk.model.layout import Family, Layout
 from weylwalk_worker.backends.cpu.stepping import tiling as cpu_tiling
 from weylwalk_worker.backends.cuda.stepping import tiling as gpu_tiling
 from weylwalk_worker.engine.kernel import on_kernel_axes
-from weylwalk_worker.engine.loading import TableLayout
 from weylwalk_worker.engine.ring import Frame
+from weylwalk_worker.methods.loading import TableLayout
 
 # Seconds on one core and in double precision, fitted to what benchmarks/planner.py prints.
 NODE = 0.04e-9

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from weylwalk.client.prepare import prepare
 from weylwalk.errors import WeylwalkWarning
+from weylwalk.model.building import from_array
 from weylwalk.model.coefficients import Amplitude, from_limbs
 from weylwalk.model.fields import Keys
 from weylwalk.model.initial import point
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Grid
 from weylwalk.model.layers import Absorb, Coin, Phase, Shift
-from weylwalk.model.state import State, from_array
+from weylwalk.model.state import State
 from weylwalk.model.walks import Layers, Weyl
-from weylwalk.prepare import prepare
 from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.exact.site import site_limbs
 from weylwalk_worker.inprocess import run_in_memory

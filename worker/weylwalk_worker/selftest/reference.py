@@ -7,10 +7,10 @@ from itertools import product
 import numpy as np
 
 from weylwalk.model.dynamics.operations import Damp, Mix, Move, Operation, Superpose, Turn
+from weylwalk.model.environment import Environment
 from weylwalk.model.formulas.arithmetic import Numbers
 from weylwalk.model.formulas.evaluation import Leaves, evaluate
 from weylwalk.model.formulas.graph import Expr
-from weylwalk.model.formulas.sites import Environment
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Grid
 from weylwalk.model.state import State

@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from weylwalk.units import size_text
+from weylwalk.support.units import size_text
 from weylwalk_worker.backends.cuda.runtime import gpu_runtime
+from weylwalk_worker.backends.host import available_memory
 from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.backends.loader import load_backend
-from weylwalk_worker.gpus import error_text, visible_gpus
-from weylwalk_worker.machine import available_memory
+from weylwalk_worker.devices.gpus import error_text, visible_gpus
 from weylwalk_worker.selftest.bandwidth import Speed, measure
 from weylwalk_worker.selftest.checks import TOLERANCE, Check, checks
 from weylwalk_worker.selftest.running import Outcome, judge

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from weylwalk_worker.backends.interface import Backend
-from weylwalk_worker.gpus import error_text
+from weylwalk_worker.devices.gpus import error_text
 from weylwalk_worker.selftest.checks import Check, checks
 
 

@@ -6,9 +6,9 @@ from contextlib import suppress
 from typing import Any
 
 from weylwalk.errors import StoreError
+from weylwalk.results.result import item_name
 from weylwalk.store.base import Store
 from weylwalk.store.group import Group
-from weylwalk.store.result import item_name
 from weylwalk_worker.service.lease import Lease
 
 

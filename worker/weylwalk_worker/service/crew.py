@@ -10,9 +10,11 @@ from pathlib import Path
 from weylwalk.errors import InputError, MissingError, ServiceError, log
 from weylwalk.queue.connection import Connection
 from weylwalk.queue.ledger import Ledger
-from weylwalk.store.base import IDENTITY, open_store
-from weylwalk_worker.gpus import Gpus, driver_version, visible_gpus
-from weylwalk_worker.machine import CPU_ONLY, allowed_threads
+from weylwalk.store.base import IDENTITY
+from weylwalk.store.opening import open_store
+from weylwalk_worker.backends.host import allowed_threads
+from weylwalk_worker.devices.gpus import Gpus, driver_version, visible_gpus
+from weylwalk_worker.devices.resources import CPU_ONLY
 from weylwalk_worker.service.config import START_SECONDS, WorkerConfig
 from weylwalk_worker.service.supervisor import Child, Supervisor, python_command
 

@@ -3,7 +3,7 @@
 from weylwalk.errors import log
 from weylwalk_worker.backends.cuda.runtime import gpu_runtime
 from weylwalk_worker.backends.loader import load_backend
-from weylwalk_worker.gpus import error_text, find_gpus
+from weylwalk_worker.devices.gpus import error_text, find_gpus
 from weylwalk_worker.selftest.running import first_failure
 
 

@@ -7,9 +7,10 @@ from functools import partial
 from weylwalk.errors import StoreError, log
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
+from weylwalk.model.series import Series, joined
 from weylwalk.model.state import State
 from weylwalk.store.group import Group
-from weylwalk.store.series import Series, joined, write_series
+from weylwalk.store.series import write_series
 from weylwalk.store.snapshot import read_state, write_state
 from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.methods.base import Setting

@@ -17,8 +17,9 @@ from starlette.routing import Route
 
 from weylwalk.errors import InputError, MissingError, WeylwalkError
 from weylwalk.queue.ledger import Ledger
-from weylwalk.store.base import Store, check_key, open_store
+from weylwalk.store.base import Store, check_key
 from weylwalk.store.local import LocalStore
+from weylwalk.store.opening import open_store
 
 ENVIRONMENT = "WEYLWALK_GATEWAY"
 MAX_FILE_BYTES = 2**26 + 2**16

@@ -6,7 +6,7 @@ from typing import Any
 
 from weylwalk.errors import InputError
 from weylwalk.model.exact import Spec
-from weylwalk_worker.machine import Resources
+from weylwalk_worker.devices.resources import Resources
 from weylwalk_worker.methods.planner import Plan, make_plan
 
 

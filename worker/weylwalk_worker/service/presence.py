@@ -6,9 +6,10 @@ import time
 from dataclasses import asdict, replace
 from typing import Any
 
-from weylwalk import __version__
 from weylwalk.queue.ledger import Ledger
-from weylwalk_worker.machine import Resources, local_resources, memory_pool, total_memory
+from weylwalk.support.version import __version__
+from weylwalk_worker.backends.host import memory_pool, total_memory
+from weylwalk_worker.devices.resources import Resources, local_resources
 from weylwalk_worker.service.config import WorkerConfig
 
 

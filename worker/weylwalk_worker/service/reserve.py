@@ -8,7 +8,7 @@ from pathlib import Path
 
 from weylwalk.errors import log
 from weylwalk.store.local import margin, write_synced
-from weylwalk.units import size_text
+from weylwalk.support.units import size_text
 
 _LEAST = 2**16
 

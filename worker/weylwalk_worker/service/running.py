@@ -7,17 +7,17 @@ from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
 
-from weylwalk import __version__
 from weylwalk.errors import StoreError, UnreachableError, WeylwalkError, log
 from weylwalk.model.exact import AmplitudeJob, TableJob
 from weylwalk.queue.messages import Messenger
 from weylwalk.queue.status import result_record
+from weylwalk.results.result import RECORD, encode_record
 from weylwalk.store.base import Store
-from weylwalk.store.result import RECORD, encode_record
 from weylwalk.store.table import write_amplitudes
+from weylwalk.support.version import __version__
 from weylwalk_worker.backends.loader import load_backend
+from weylwalk_worker.devices.gpus import error_text, raised_by_gpu
 from weylwalk_worker.exact.site import site_limbs
-from weylwalk_worker.gpus import error_text, raised_by_gpu
 from weylwalk_worker.methods.compilation import note_compiled
 from weylwalk_worker.service.attempt import Attempt
 from weylwalk_worker.service.device import release_gpu

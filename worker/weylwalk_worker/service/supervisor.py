@@ -14,7 +14,7 @@ from typing import Any
 import psutil
 
 from weylwalk.errors import ServiceError, log
-from weylwalk.units import time_text
+from weylwalk.support.units import time_text
 
 _PR_SET_PDEATHSIG = 1
 _QUICK_DEATHS = 5

@@ -12,8 +12,9 @@ from functools import partial
 from weylwalk.errors import UnreachableError, log
 from weylwalk.queue.ledger import Claim, Ledger
 from weylwalk.queue.messages import Messenger
-from weylwalk.store.base import IDENTITY, open_store
-from weylwalk_worker.gpus import error_text, raised_by_gpu
+from weylwalk.store.base import IDENTITY
+from weylwalk.store.opening import open_store
+from weylwalk_worker.devices.gpus import error_text, raised_by_gpu
 from weylwalk_worker.service.config import START_SECONDS, WorkerConfig
 from weylwalk_worker.service.device import gpu_problem, release_gpu
 from weylwalk_worker.service.lease import Lease

@@ -11,8 +11,8 @@ from weylwalk_worker.backends.cpu.residues import CpuResidues
 from weylwalk_worker.backends.cpu.spectra import CpuSpectra
 from weylwalk_worker.backends.cpu.stepping.stepper import CpuStepping
 from weylwalk_worker.backends.cpu.threads import Threads
+from weylwalk_worker.backends.host import allowed_threads
 from weylwalk_worker.backends.interface import T, U
-from weylwalk_worker.machine import allowed_threads
 
 _libraries = cache(ThreadpoolController)
 

@@ -12,7 +12,8 @@ from weylwalk_worker.backends.cpu.stepping.compiling import compiled, lanes_for
 from weylwalk_worker.backends.cpu.stepping.records import CALL, LOOK, PART, SHOP
 from weylwalk_worker.backends.cpu.stepping.tiling import MAX_LANES, SLIDE, choose_tiling
 from weylwalk_worker.backends.cpu.threads import Threads, aligned_zeros
-from weylwalk_worker.backends.stepping import Course, Extent, Loaded, Look, Patch
+from weylwalk_worker.backends.stepping import Course, Loaded, Look, Patch
+from weylwalk_worker.engine.ring import Extent
 
 UPDATES_PER_AMPLITUDE = 1 / 8
 """What a step of one amplitude counts for, as `Threads` weighs work."""

@@ -12,7 +12,8 @@ from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.backends.cuda.launcher import THREADS, Launcher, pitches
 from weylwalk_worker.backends.cuda.stepping.emitter import source, table_source
 from weylwalk_worker.backends.cuda.stepping.tiling import BLOCK, choose_tiling, slab_planes, spare_planes
-from weylwalk_worker.backends.stepping import Course, Extent, Loaded, Look, Patch
+from weylwalk_worker.backends.stepping import Course, Loaded, Look, Patch
+from weylwalk_worker.engine.ring import Extent
 
 LARGE = 2**30
 """With this many elements in an array, indices take 64 bits."""

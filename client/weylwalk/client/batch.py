@@ -5,19 +5,19 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from weylwalk.client.handle import Handle, unknown
+from weylwalk.client.job import Job
+from weylwalk.client.session import Session
 from weylwalk.errors import (
     InputError,
 )
-from weylwalk.handles.base import Handle, unknown
-from weylwalk.handles.job import Job
 from weylwalk.model.arguments import as_flag, as_path
 from weylwalk.model.sweep import combinations
 from weylwalk.queue.status import BatchStatus, Status, result_record
-from weylwalk.store.fetch import fetch_result, prepare_directory
-from weylwalk.store.local import write_atomically
-from weylwalk.store.result import (
+from weylwalk.results.fetch import fetch_result, prepare_directory
+from weylwalk.results.result import (
     BATCH_RECORD,
     BatchResult,
     Record,
@@ -27,15 +27,13 @@ from weylwalk.store.result import (
     member_name,
     open_result,
 )
-
-if TYPE_CHECKING:
-    from weylwalk.client import Client
+from weylwalk.store.local import write_atomically
 
 
 class Batch(Handle):
     """The jobs of a sweep, in the order of `parameters`."""
 
-    def __init__(self, client: "Client", record: dict[str, Any]) -> None:
+    def __init__(self, client: Session, record: dict[str, Any]) -> None:
         super().__init__(client, record["id"])
         self._description = {"format": "weylwalk-batch", **record}
         self.jobs = [Job(client, identifier) for identifier in record["jobs"]]

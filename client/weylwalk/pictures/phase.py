@@ -5,11 +5,11 @@ from matplotlib import colormaps, colors
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
-from weylwalk.analysis.raster import MAX_PIXELS, occupied_parities, view
 from weylwalk.errors import InputError
 from weylwalk.model.fields import AXES
 from weylwalk.model.lattice import Grid, hull
 from weylwalk.model.state import State, paste
+from weylwalk.pictures.raster import MAX_PIXELS, occupied_parities, view
 
 FAINT = 1e-6
 """Below this share of the largest modulus, a phase is not marked: it may be rounding noise."""

@@ -11,16 +11,16 @@ from typing import Any
 
 import click
 
-from weylwalk import __version__
 from weylwalk.errors import WeylwalkError
-from weylwalk.units import size_text
-from weylwalk_worker.gpus import driver_text, find_gpus, visible_gpus
-from weylwalk_worker.machine import allowed_threads, available_memory
+from weylwalk.support.units import size_text
+from weylwalk.support.version import __version__
+from weylwalk_worker.backends.host import allowed_threads, available_memory
+from weylwalk_worker.devices.gpus import driver_text, find_gpus, visible_gpus
 from weylwalk_worker.service.own_broker import broker_program
 
 
 def _service_rows(connect: str) -> dict[str, str]:
-    from weylwalk.client import Client
+    from weylwalk.client.client import Client
 
     with Client(connect) as client:
         store, ledger = client._store, client._ledger

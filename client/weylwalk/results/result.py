@@ -14,12 +14,13 @@ from weylwalk.model.coefficients import Amplitude
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
 from weylwalk.model.messages import brief
+from weylwalk.model.series import Series
 from weylwalk.model.state import State
 from weylwalk.model.sweep import as_data, combinations
 from weylwalk.store.base import Store
 from weylwalk.store.group import FORMAT_VERSION, Group, crc, require_version
 from weylwalk.store.local import LocalStore
-from weylwalk.store.series import Series, read_series
+from weylwalk.store.series import read_series
 from weylwalk.store.snapshot import read_state
 from weylwalk.store.table import Table, read_amplitudes
 

@@ -8,12 +8,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from weylwalk.embedded import EmbeddedService
+from weylwalk.client.embedded import EmbeddedService
+from weylwalk.client.prepare import Request
 from weylwalk.errors import InputError
-from weylwalk.prepare import Request
-from weylwalk.store.fetch import held_record, prepare_directory
+from weylwalk.results.fetch import held_record, prepare_directory
+from weylwalk.results.result import open_result
 from weylwalk.store.local import write_atomically
-from weylwalk.store.result import open_result
 
 WORK = ".weylwalk"
 """Inside the output directory: the note of the run, and the embedded service's ledger and store."""
@@ -60,8 +60,9 @@ def run_into(
     key = _run_key(request, out, overwrite)
     service = None if connect else EmbeddedService((out / WORK).resolve(), 1)
     # Imported only now, while the service starts.
-    from weylwalk.client import Client
-    from weylwalk.handles import Batch, require_done
+    from weylwalk.client.batch import Batch
+    from weylwalk.client.client import Client
+    from weylwalk.client.handle import require_done
 
     started = False
     try:

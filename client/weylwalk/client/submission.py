@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from weylwalk.client.prepare import Request, fingerprint
 from weylwalk.errors import InputError, ServiceError, log
 from weylwalk.model.exact import Spec, kind_of
 from weylwalk.model.job import Evolution
@@ -12,7 +13,6 @@ from weylwalk.model.layout import Layout, too_large
 from weylwalk.model.messages import brief
 from weylwalk.model.state import State
 from weylwalk.model.sweep import combinations
-from weylwalk.prepare import Request, fingerprint
 from weylwalk.queue.ledger import Ledger
 from weylwalk.queue.messages import Messenger
 from weylwalk.queue.status import ledger_fields

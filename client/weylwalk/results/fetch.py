@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from weylwalk.errors import InputError, StoreError
+from weylwalk.results.result import BATCH_RECORD, RECORD, Record, encode_record, item_name, load_record
 from weylwalk.store.base import Store, check_key
 from weylwalk.store.group import MANIFEST, Group
 from weylwalk.store.local import (
@@ -18,7 +19,6 @@ from weylwalk.store.local import (
     write_atomically,
     write_synced,
 )
-from weylwalk.store.result import BATCH_RECORD, RECORD, Record, encode_record, item_name, load_record
 
 _OWNED = (RECORD, BATCH_RECORD, "snapshots", "series", "jobs", "table.zarr", "amplitudes.zarr")
 

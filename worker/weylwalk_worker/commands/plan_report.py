@@ -4,14 +4,14 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
+from weylwalk.client.prepare import make_request
 from weylwalk.files.jobs import read_job_file
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout, require_disk
-from weylwalk.prepare import make_request
 from weylwalk.store.local import LocalStore
-from weylwalk.units import size_text, time_text
+from weylwalk.support.units import size_text, time_text
+from weylwalk_worker.devices.resources import Resources, local_resources
 from weylwalk_worker.engine.ring import Frame
-from weylwalk_worker.machine import Resources, local_resources
 from weylwalk_worker.methods.compilation import compilation_seconds
 from weylwalk_worker.methods.planner import Plan, make_plan
 

@@ -8,9 +8,9 @@ from itertools import product
 import numpy as np
 
 from weylwalk.model.dynamics.rules import Rule
+from weylwalk.model.environment import Environment, only_along
 from weylwalk.model.formulas.evaluation import evaluate
 from weylwalk.model.formulas.graph import Expr
-from weylwalk.model.formulas.sites import Environment, only_along
 from weylwalk.model.lattice import Cells, Grid, tile_shape, tiles
 from weylwalk.model.sampling import breach
 from weylwalk_worker.backends.arrays import Array

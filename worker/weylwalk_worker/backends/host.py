@@ -1,18 +1,15 @@
-"""What this process may really use: CPUs, memory and GPUs, with cgroup limits taken into account."""
+"""What this process may really use: CPUs and memory, with cgroup limits taken into account."""
 
 import math
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
 
 from weylwalk.errors import InputError
-from weylwalk_worker.backends.cuda.runtime import gpu_runtime
-from weylwalk_worker.gpus import Gpus, find_gpus
 
 CGROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
@@ -100,25 +97,3 @@ def available_memory() -> int:
                     free, room + sum(int(counters.get(f"{prefix}{k}active_file", 0)) for k in ("", "in"))
                 )
     return int(min(free, _address_space(), _setting("WEYLWALK_MEMORY")))
-
-
-CPU_ONLY = "only the CPU was asked for"
-
-
-@dataclass(frozen=True)
-class Resources:
-    """What a worker has to offer. `no_gpu` says why it has no GPU."""
-
-    threads: int
-    memory: int
-    gpu: str = ""
-    gpu_memory: int = 0
-    no_gpu: str = ""
-
-
-def local_resources(*, without_gpu: str = "") -> Resources:
-    """`without_gpu` is a reason not to look for one. A GPU that has died since it was found raises."""
-    gpus = Gpus(problem=without_gpu) if without_gpu else find_gpus()
-    if not gpus.names:
-        return Resources(allowed_threads(), available_memory(), no_gpu=gpus.problem)
-    return Resources(allowed_threads(), available_memory(), gpus.names[0], gpu_runtime().free_memory())

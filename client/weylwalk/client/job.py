@@ -2,22 +2,19 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from weylwalk.client.handle import Handle, require_done, unknown
 from weylwalk.errors import (
     InputError,
 )
-from weylwalk.handles.base import Handle, require_done, unknown
 from weylwalk.model.arguments import as_flag, as_path
 from weylwalk.queue.status import Status, result_record
-from weylwalk.store.fetch import fetch_result, prepare_directory
-from weylwalk.store.result import (
+from weylwalk.results.fetch import fetch_result, prepare_directory
+from weylwalk.results.result import (
     Result,
     open_result,
 )
-
-if TYPE_CHECKING:
-    pass
 
 
 class Job(Handle):

@@ -15,16 +15,16 @@ from PIL import Image
 
 from weylwalk.analysis.bands import frequencies
 from weylwalk.analysis.observables import axis_numbers, radial_distribution
-from weylwalk.analysis.phase import draw_phase
-from weylwalk.analysis.raster import Raster, picture, rasterise
 from weylwalk.errors import InputError
 from weylwalk.model.arguments import as_flag, as_path, as_text, as_whole
 from weylwalk.model.fields import AXES
 from weylwalk.model.job import Evolution
 from weylwalk.model.messages import brief, suggestion
 from weylwalk.model.state import State
+from weylwalk.pictures.phase import draw_phase
+from weylwalk.pictures.raster import Raster, picture, rasterise
+from weylwalk.results.result import BatchResult, Result
 from weylwalk.store.local import replacing
-from weylwalk.store.result import BatchResult, Result
 
 DECADES = 8
 MAX_FRAMES = 200

@@ -1,44 +1,36 @@
 """The client of a service."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
-from weylwalk.embedded import EmbeddedService, TemporaryHome
-from weylwalk.errors import DeniedError, InputError, ServiceError
-from weylwalk.handles import Batch, Job, unknown
+from weylwalk.client.batch import Batch
+from weylwalk.client.embedded import EmbeddedService, TemporaryHome
+from weylwalk.client.handle import unknown
+from weylwalk.client.job import Job
+from weylwalk.client.prepare import Prepared, Request, make_request, single_request
+from weylwalk.client.session import Session
+from weylwalk.client.submission import submit
+from weylwalk.errors import InputError
 from weylwalk.model.arguments import as_path, as_text, as_whole
 from weylwalk.model.exact import TableJob, amplitude_job
 from weylwalk.model.messages import brief
 from weylwalk.model.sweep import as_data
-from weylwalk.prepare import Prepared, Request, make_request, single_request
 from weylwalk.queue.connection import Connection
-from weylwalk.queue.ledger import BATCH_ID, ID, Ledger
-from weylwalk.queue.messages import Messenger
+from weylwalk.queue.ledger import BATCH_ID, ID
 from weylwalk.queue.status import Status
-from weylwalk.store.base import IDENTITY, Store, open_store
 from weylwalk.store.local import LocalStore
-from weylwalk.submission import submit
 
 STATES = ("queued", "running", "done", "failed", "cancelled")
 
 
-class Client:
+class Client(Session):
     """Submits jobs and finds them again. Jobs outlive the client, unless it is a `local` one."""
-
-    _service: EmbeddedService | None = None
-    _closed = False
 
     def __init__(self, connect: str | os.PathLike[str] | None = None) -> None:
         """`connect` is a connection file or a redis:// URL; by default, the one in WEYLWALK_CONNECT."""
         self._open(Connection.load(connect))
-
-    def _open(self, connection: Connection) -> None:
-        self._connection, self._ledger = connection, Ledger(connection.broker)
-        self._ledger.settings()
-        self._messenger = Messenger(connection.broker)
 
     @classmethod
     def local(cls, directory: str | os.PathLike[str] | None = None, *, workers: int = 1) -> Self:
@@ -66,49 +58,6 @@ class Client:
             raise
         client._ledger.patience = 15
         return client
-
-    @cached_property
-    def _store(self) -> Store:
-        """The store's own directory if this machine sees it; otherwise the gateway, or S3."""
-        connection, settings = self._connection, self._ledger.settings()
-        location = connection.store or settings.get("store")
-        if location and "://" not in location:
-            store = LocalStore(location)
-            if os.access(store.root / IDENTITY, os.R_OK) and store.get(IDENTITY).decode() == settings.get(
-                "store_id"
-            ):
-                return store
-        if connection.gateway:
-            return self._gateway
-        if location and "://" in location:
-            return open_store(location)
-        problem = (
-            f"this machine does not see the store {location}"
-            if location
-            else "no worker has named a store yet"
-        )
-        raise ServiceError(f"{problem}, and the connection has no gateway")
-
-    @cached_property
-    def _gateway(self) -> Store:
-        from weylwalk.store.remote import GatewayStore
-
-        return GatewayStore(self._connection.gateway or "", self._connection.token or "")
-
-    def _change_store(self, change: Callable[[Store], None]) -> None:
-        """Through the gateway, if this user can read the store's directory but not write to it."""
-        try:
-            change(self._store)
-        except DeniedError:
-            if not self._connection.gateway:
-                raise
-            change(self._gateway)
-
-    def _check_service(self) -> None:
-        if self._closed:
-            raise ServiceError("this client is closed")
-        if self._service:
-            self._service.check()
 
     def _send(self, request: Request, key: str | None) -> Any:
         self._check_service()

@@ -86,7 +86,7 @@ def worker(connect: str | None, store: str | None, count: int | None, device: st
 @click.option("--source", is_flag=True, help="Print the step kernel that is generated for the job's device.")
 def plan(job_file: Path, as_json: bool, source: bool) -> None:
     """Show the method, memory, disk and rough time of a job on this machine, without running it."""
-    from weylwalk_worker.plan_report import plan_report, source_report
+    from weylwalk_worker.commands.plan_report import plan_report, source_report
 
     if source and as_json:
         raise click.UsageError("give --source or --json, not both")
@@ -99,7 +99,7 @@ def plan(job_file: Path, as_json: bool, source: bool) -> None:
 @json_option
 def doctor(connect: str | None, self_test: bool, as_json: bool) -> None:
     """Show the driver, CuPy, devices, broker and store."""
-    from weylwalk_worker.doctor import examine
+    from weylwalk_worker.commands.doctor import examine
 
     examine(connect, self_test=self_test, as_json=as_json)
 

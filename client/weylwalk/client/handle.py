@@ -6,8 +6,9 @@ import re
 import time
 from collections.abc import Callable, Sequence
 from operator import methodcaller
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from weylwalk.client.session import Session
 from weylwalk.errors import (
     InputError,
     JobError,
@@ -21,9 +22,6 @@ from weylwalk.model.arguments import as_flag, as_real
 from weylwalk.model.messages import brief
 from weylwalk.queue.ledger import FINAL_STATES, Fields
 from weylwalk.queue.status import BatchStatus, Status
-
-if TYPE_CHECKING:
-    from weylwalk.client import Client
 
 WAITING_PATIENCE = 3600
 """How long a waiting client outlasts a broker that is down, in seconds."""
@@ -41,7 +39,7 @@ def _seconds(timeout: object) -> float:
 
 
 class Handle:
-    def __init__(self, client: "Client", identifier: str) -> None:
+    def __init__(self, client: Session, identifier: str) -> None:
         self._client, self._ledger, self.id = client, client._ledger, identifier
 
     def status(self) -> Any:

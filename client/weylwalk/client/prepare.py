@@ -14,6 +14,7 @@ from weylwalk.errors import InputError, warn
 from weylwalk.files.jobs import read_job_file
 from weylwalk.files.states import read_initial, read_parameter, read_potential
 from weylwalk.model.arguments import as_path
+from weylwalk.model.building import from_array
 from weylwalk.model.exact import Spec
 from weylwalk.model.fields import fold_keys
 from weylwalk.model.inputs import File, Held, Upload
@@ -21,12 +22,12 @@ from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import bounds_text, hull
 from weylwalk.model.parameters import held_parameter
 from weylwalk.model.sampling import check_sample
-from weylwalk.model.state import State, as_state, from_array, squared_norm
+from weylwalk.model.state import State, as_state, squared_norm
 from weylwalk.model.sweep import as_data, combinations, sweep_axes, with_parameters
 from weylwalk.model.torus import lines_of, off_its_torus, reach_of
 from weylwalk.model.traps import warn_of_traps
-from weylwalk.store.result import Result
-from weylwalk.units import size_text
+from weylwalk.results.result import Result
+from weylwalk.support.units import size_text
 
 MAX_UPLOAD_BYTES = 64 * 10**9
 

@@ -1,0 +1,69 @@
+"""A client's connections: to the ledger, the workers and the store."""
+
+import os
+from collections.abc import Callable
+from functools import cached_property
+
+from weylwalk.client.embedded import EmbeddedService
+from weylwalk.errors import DeniedError, ServiceError
+from weylwalk.queue.connection import Connection
+from weylwalk.queue.ledger import Ledger
+from weylwalk.queue.messages import Messenger
+from weylwalk.store.base import IDENTITY, Store
+from weylwalk.store.local import LocalStore
+from weylwalk.store.opening import open_store
+
+
+class Session:
+    """What a client shares with the jobs and batches that it hands out."""
+
+    _service: EmbeddedService | None = None
+    _closed = False
+
+    def _open(self, connection: Connection) -> None:
+        self._connection, self._ledger = connection, Ledger(connection.broker)
+        self._ledger.settings()
+        self._messenger = Messenger(connection.broker)
+
+    @cached_property
+    def _store(self) -> Store:
+        """The store's own directory if this machine sees it; otherwise the gateway, or S3."""
+        connection, settings = self._connection, self._ledger.settings()
+        location = connection.store or settings.get("store")
+        if location and "://" not in location:
+            store = LocalStore(location)
+            if os.access(store.root / IDENTITY, os.R_OK) and store.get(IDENTITY).decode() == settings.get(
+                "store_id"
+            ):
+                return store
+        if connection.gateway:
+            return self._gateway
+        if location and "://" in location:
+            return open_store(location)
+        problem = (
+            f"this machine does not see the store {location}"
+            if location
+            else "no worker has named a store yet"
+        )
+        raise ServiceError(f"{problem}, and the connection has no gateway")
+
+    @cached_property
+    def _gateway(self) -> Store:
+        from weylwalk.store.remote import GatewayStore
+
+        return GatewayStore(self._connection.gateway or "", self._connection.token or "")
+
+    def _change_store(self, change: Callable[[Store], None]) -> None:
+        """Through the gateway, if this user can read the store's directory but not write to it."""
+        try:
+            change(self._store)
+        except DeniedError:
+            if not self._connection.gateway:
+                raise
+            change(self._gateway)
+
+    def _check_service(self) -> None:
+        if self._closed:
+            raise ServiceError("this client is closed")
+        if self._service:
+            self._service.check()

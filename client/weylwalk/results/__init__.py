@@ -1,0 +1,1 @@
+"""What finished jobs hold, and fetching it."""
