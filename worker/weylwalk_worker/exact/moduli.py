@@ -1,4 +1,7 @@
-"""The primes for a given t, binomials modulo them, and the Chinese remainder theorem."""
+"""The primes for a given t, binomials modulo them, and the Chinese remainder theorem.
+
+Equations are those of docs/theory.md.
+"""
 
 import math
 from functools import cache, lru_cache
@@ -24,6 +27,7 @@ def _large_primes() -> list[int]:
 
 @lru_cache(maxsize=2)
 def _basis(t: int) -> tuple[list[int], list[int], np.ndarray, np.ndarray]:
+    """For equation (16): the primes, their weights, the limbs of each M/p followed by 1/p, and those of M."""
     # Unitarity gives |R| ≤ 2^(1.5t). Three more bits leave the nearest multiple of the modulus beyond doubt.
     primes, modulus = [], 1
     for prime in _large_primes():
@@ -43,7 +47,7 @@ def _basis(t: int) -> tuple[list[int], list[int], np.ndarray, np.ndarray]:
 
 
 class Moduli:
-    """R = Σ_p y_p · M/p modulo M, where y_p = R · `weights`[p] modulo p."""
+    """Equation (16): R = Σ_p y_p · M/p modulo M, where y_p = R · `weights`[p] modulo p."""
 
     def __init__(self, backend: Backend, t: int) -> None:
         self._backend, self._t = backend, t
@@ -82,6 +86,7 @@ class Factorials:
         return values
 
     def binomial(self, n: int, k: np.ndarray) -> np.ndarray:
+        """(prime, k), which is Kr(n, 0, k); 0 unless 0 ≤ k ≤ n."""
         valid = (k >= 0) & (k <= n)
         k = k * valid
         return (
@@ -94,6 +99,7 @@ class Factorials:
         )
 
     def compositions(self, total: int, parts: np.ndarray) -> np.ndarray:
+        """(prime, parts): C(total, parts) of equation (12)."""
         return self.binomial(total - 1, parts - 1) + ((parts == 0) & (total == 0))
 
     def unscale(self, n: int, m: np.ndarray) -> np.ndarray:
@@ -110,4 +116,5 @@ class Factorials:
         return same % self.p, cross % self.p
 
     def centred(self, values: np.ndarray) -> np.ndarray:
+        """The residues from −p/2 to p/2, as floats."""
         return ((values + self.p // 2) % self.p - self.p // 2).astype(float)

@@ -66,7 +66,7 @@ def u(t: int, K: int, a: int, a_: int, n: int) -> int:
     return C(K, n + a * a_) * C(t - K, n + (1 - a) * (1 - a_))
 
 
-def w(t: int, K1: int, K2: int, side: int, a: int, a_: int, b: int, n: int, J: int) -> int:
+def w(t: int, K1: int, K2: int, side: int, *, a: int, a_: int, b: int, n: int, J: int) -> int:
     """The signed count of second strings, on the ones (side 1) or the zeros (side 0) of the first."""
     r, other = int(K1 >= K2), 1 - side
     kappa = (r ^ other) * K2 + (-1) ** other * ((1 - r) * K1 - J) - (other ^ a_) * b
@@ -86,7 +86,9 @@ def c(
             last = min(K1 - a * a_, t - K1 - 1 + a * a_) if 1 < K1 < t - 1 else int(K1 in (1, t - 1))
         for J in range(first_J, K2 + 1):
             count = sum(
-                u(t, K1, a, a_, n) * w(t, K1, K2, 0, a, a_, b, n, J) * w(t, K1, K2, 1, a, a_, b, n, J)
+                u(t, K1, a, a_, n)
+                * w(t, K1, K2, 0, a=a, a_=a_, b=b, n=n, J=J)
+                * w(t, K1, K2, 1, a=a, a_=a_, b=b, n=n, J=J)
                 for n in range(last + 1)
             )
             re, im = f(t, abs(K1 - K2) + 2 * J, K3, s)

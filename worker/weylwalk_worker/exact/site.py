@@ -1,6 +1,7 @@
 """R_ab at single sites, in O(t²) operations per prime and with no table.
 
-Write N = K₁ if a′ = 0 and t − K₁ if a′ = 1. Both halves of the sum over a′ then have one form,
+This is equation (14) of docs/theory.md. With N = K₁ if a′ = 0 and t − K₁ if a′ = 1, both halves of the sum
+over a′ have one form,
 
     Σ_p ± Kr(t, K₁ + K₂ − 2j, K₃) Σ_n u(n) · Kr(N, n, p) · Kr(t − 1 − N, n − [a ≠ a′], K₂ − p − b),
 
@@ -19,6 +20,7 @@ from weylwalk_worker.exact.moduli import Factorials, Moduli
 
 
 def _residues(backend: Backend, numbers: Factorials, t: int, k1: int, k2: int, k3: int) -> np.ndarray:
+    """R_ab at the counts K₁, K₂ and K₃, as (prime, 2a + b), by equation (14). `nu` is its N."""
     xp, prime = backend.xp, numbers.p
     primes = xp.asarray(prime[:, 0].astype(float))
     first = xp.asarray(numbers.centred(numbers.binomial(t, np.array([k3]))))

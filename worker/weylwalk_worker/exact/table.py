@@ -1,7 +1,8 @@
 """Tables of R_ab, one plane of constant K₁ at a time, by matrix products modulo primes.
 
-In the notation of `site`, the sum over n is G = Uᵀ·diag(u)·V, whatever K₂, K₃ and b are. Its antidiagonals,
-rearranged by m = K₁ + K₂ − 2j, then multiply the matrix Kr(t, m, K₃). Only the octant K ≤ t/2 is computed.
+This is equation (15) of docs/theory.md. In the notation of `site`, the sum over n is G = Uᵀ·diag(u)·V,
+whatever K₂, K₃ and b are. Its antidiagonals, rearranged by m = K₁ + K₂ − 2j, then multiply the matrix Kr(t,
+m, K₃). Only the octant K ≤ t/2 is computed.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -35,8 +36,38 @@ class PlaneCache(Protocol):
     def put(self, t: int, k1: int, k2: range, k3: range, plane: Plane) -> None: ...
 
 
+@dataclass(frozen=True)
+class _Rows:
+    """Every second K₂ of a plane, at the places `at`. They meet only every second m, those of `m_at`."""
+
+    at: slice
+    m_at: slice
+    k2: np.ndarray
+    """(K₂, 1)."""
+    j: np.ndarray
+    """(K₂, m): (K₁ + K₂ − m)/2."""
+
+    @classmethod
+    def of(cls, t: int, k1: int, every_k2: range, start: int) -> "_Rows":
+        k2 = np.array(every_k2[start::2])[:, None]
+        m = np.arange((k1 + k2[0, 0]) % 2, min(t, k1 + k2[-1, 0]) + 1, 2)
+        return cls(slice(start, None, 2), slice(m[0], m[-1] + 1, 2), k2, (k1 + k2 - m) // 2)
+
+    def antidiagonals(self, last_bit: int, sizes: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+        """For a′ = `last_bit`: where each H[a, b, K₂, m] lies in G (2, *sizes), and its sign, or 0 for none."""
+        p = self.k2 - self.j if last_bit else self.j
+        q = self.k2 - p - np.arange(2)[:, None, None]
+        valid = (p >= 0) & (p < sizes[0]) & (q >= 0) & (q < sizes[1])
+        differs = np.arange(2)[:, None, None, None]
+        index = (p * sizes[1] + q) * valid + differs * sizes[0] * sizes[1]
+        sign = valid * (1.0 - 2 * (self.j % 2)) * np.array([[1, 1], [1, -1]])[..., None, None]
+        # So far the first axis is a ⊕ a′.
+        order = -1 if last_bit else 1
+        return index[::order].copy(), sign[::order].copy()
+
+
 class _Batch:
-    """The work that a few primes share between planes."""
+    """The work that a few primes share between planes. `outer` is (prime, m, K₃): Kr(t, m, K₃), weighted."""
 
     def __init__(self, backend: Backend, moduli: Moduli, chosen: slice, t: int, k3: range) -> None:
         self.backend, self.chosen, self.t = backend, chosen, t
@@ -46,18 +77,36 @@ class _Batch:
         self.outer = self.scaled(self.rows(t, t + 1, k3), scale)
 
     def rows(self, n: int, count: int, columns: range) -> Array:
+        """(prime, m, p): the first `count` rows S_m of equation (13)."""
         first = self.numbers.centred(self.numbers.binomial(n, np.array(columns)))
         return self.backend.residues.krawtchouk(
             n, count, columns, self.primes, self.backend.xp.asarray(first)
         )
 
     def scaled(self, rows: Array, scale: np.ndarray) -> Array:
+        """Each row (prime, m, p) times its scale (prime, m)."""
         return self.centred(rows * self.backend.xp.asarray(self.numbers.centred(scale))[..., None])
 
     def centred(self, array: Array) -> Array:
         array = self.backend.xp.ascontiguousarray(array)
         self.backend.residues.centre(array, self.primes)
         return array
+
+    def inner_sums(self, nu: int, sizes: tuple[int, int]) -> Array:
+        """G of equation (15) for N = `nu`, as (prime, a ⊕ a′, p, q) with the last three axes flattened."""
+        xp, (same, cross) = self.backend.xp, self.numbers.weights(nu, self.t)
+        u = self.rows(nu, same.shape[1], range(sizes[0]))
+        v = self.rows(self.t - 1 - nu, same.shape[1], range(sizes[1]))
+        g = xp.empty((len(self.primes), 2, *sizes))
+        g[:, 0] = xp.matmul(self.scaled(u, same).transpose(0, 2, 1), v)
+        g[:, 1] = xp.matmul(self.scaled(u[:, 1:], cross[:, 1:]).transpose(0, 2, 1), v[:, :-1])
+        return g.reshape(len(g), -1)
+
+    def outer_sums(self, h: Array, rows: _Rows) -> Array:
+        """Σ_m H · Kr(t, m, K₃), from H (prime, a, b, K₂, m) to (prime, 2a + b, K₂, K₃)."""
+        flat = self.centred(h).reshape(len(h), 4 * len(rows.k2), -1)
+        product = self.backend.xp.matmul(flat, self.outer[:, rows.m_at])
+        return self.centred(product).reshape(len(h), 4, len(rows.k2), -1)
 
 
 class Planes:
@@ -92,57 +141,32 @@ class Planes:
         return moduli, [_Batch(self._backend, moduli, span, self.t, self._k3) for span in spans]
 
     def _compute(self, k1: int) -> Plane:
-        t, xp, k2 = self.t, self._backend.xp, np.array(self._k2)
+        """Equation (15) modulo each prime, and then equation (16)."""
+        t, xp = self.t, self._backend.xp
         if t == 0:
             return Plane(
                 np.eye(2).reshape(4, 1, 1), np.ones((4, 1, 1, 1), np.uint16) if self._exact else None
             )
         moduli, batches = self._shared
-        y = xp.empty((len(moduli.primes), 4, len(k2), len(self._k3)))
-        # The rows of one parity of K₂ meet only every second m.
-        groups = []
-        for start in range(min(2, len(k2))):
-            rows = k2[start::2, None]
-            m = np.arange((k1 + rows[0, 0]) % 2, min(t, k1 + rows[-1, 0]) + 1, 2)
-            groups.append((slice(start, None, 2), slice(m[0], m[-1] + 1, 2), rows, (k1 + rows - m) // 2))
+        y = xp.empty((len(moduli.primes), 4, len(self._k2), len(self._k3)))
+        groups = [_Rows.of(t, k1, self._k2, start) for start in range(min(2, len(self._k2)))]
         halves = []
         for last_bit, nu in enumerate((k1, t - k1)):
             if nu < t:
-                sizes = min(nu, k2[-1]) + 1, min(t - 1 - nu, k2[-1]) + 1
-                gathers = []
-                for *_, rows, j in groups:
-                    p = rows - j if last_bit else j
-                    q = rows - p - np.arange(2)[:, None, None]
-                    valid = (p >= 0) & (p < sizes[0]) & (q >= 0) & (q < sizes[1])
-                    index = (p * sizes[1] + q) * valid + np.arange(2)[:, None, None, None] * sizes[0] * sizes[
-                        1
-                    ]
-                    sign = valid * (1.0 - 2 * (j % 2)) * np.array([[1, 1], [1, -1]])[..., None, None]
-                    order = -1 if last_bit else 1
-                    gathers.append((xp.asarray(index[::order].copy()), xp.asarray(sign[::order].copy())))
+                sizes = min(nu, self._k2[-1]) + 1, min(t - 1 - nu, self._k2[-1]) + 1
+                gathers = [tuple(map(xp.asarray, rows.antidiagonals(last_bit, sizes))) for rows in groups]
                 halves.append((nu, sizes, gathers))
         for batch in batches:
             self._pulse()
-            count = len(batch.primes)
-            h: list[Array] = [0, 0]
+            h: dict[int, Array] = {}
             for nu, sizes, gathers in halves:
-                same, cross = batch.numbers.weights(nu, t)
-                u, v = (
-                    batch.rows(nu, same.shape[1], range(sizes[0])),
-                    batch.rows(t - 1 - nu, same.shape[1], range(sizes[1])),
-                )
-                g = xp.empty((count, 2, *sizes))
-                g[:, 0] = xp.matmul(batch.scaled(u, same).transpose(0, 2, 1), v)
-                g[:, 1] = xp.matmul(batch.scaled(u[:, 1:], cross[:, 1:]).transpose(0, 2, 1), v[:, :-1])
-                for i, (index, sign) in enumerate(gathers):
-                    part = xp.take(g.reshape(count, -1), index, axis=1)
+                g = batch.inner_sums(nu, sizes)
+                for n, (index, sign) in enumerate(gathers):
+                    part = xp.take(g, index, axis=1)
                     part *= sign
-                    h[i] = part if isinstance(h[i], int) else xp.add(h[i], part, out=part)
-            for (rows_at, m_at, rows, _), part in zip(groups, h, strict=False):
-                product = xp.matmul(
-                    batch.centred(part).reshape(count, 4 * len(rows), -1), batch.outer[:, m_at]
-                )
-                y[batch.chosen, :, rows_at] = batch.centred(product).reshape(count, 4, len(rows), -1)
+                    h[n] = xp.add(h[n], part, out=part) if n in h else part
+            for n, rows in enumerate(groups):
+                y[batch.chosen, :, rows.at] = batch.outer_sums(h[n], rows)
         limbs, rounded = moduli.rebuild(y.reshape(len(y), 4, -1))
         return Plane(rounded.reshape(y.shape[1:]), limbs.reshape(*y.shape[1:], -1) if self._exact else None)
 
@@ -173,7 +197,7 @@ class Planes:
                 yield plane
 
     def propagator(self, plane: Plane, z: int, sign: int) -> np.ndarray:
-        """(row, column, x, y) over the grid at height z, from the plane that mirrors it."""
+        """(row, column, x, y) over the grid at height z, from the plane that mirrors it: equation (11)."""
         t = self.t
         k1, k2, k3 = counts(t, (self.grid.coordinates(0), self.grid.coordinates(1), z))
         values = plane.rounded.take(fold(t, k2) - self._k2.start, axis=1).take(

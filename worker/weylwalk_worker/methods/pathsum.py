@@ -41,6 +41,7 @@ class PathSum(Evolver):
         return [DeviceBlock.of(grid, result.astype(setting.spec.dtype, copy=False))]
 
     def _summed(self, planes: Planes, grid: Grid) -> Array:
+        """(2, x, y, z) on `grid`: the sum over the few sites of the source, term by term."""
         backend, table = self._setting.backend, planes.grid
         xp = backend.xp
         result = xp.zeros((2, *grid.shape), complex)

@@ -3,6 +3,7 @@
 There is no forward transform, and W(k)^t splits into eight real functions, one for each combination of
 even and odd in k_x, k_y and k_z. So an octant of the modes gives an octant of the sites, by cosine and sine
 transforms. These are matrix products, which take any length and yield just the rows that a window needs.
+This is equation (9) of docs/theory.md.
 """
 
 import math
@@ -25,7 +26,7 @@ _MATRICES = np.array(
 
 class PointSource(Evolver):
     def _octant(self, distances: Sequence[np.ndarray]) -> Array:
-        """The eight parts of the propagator at the given distances from the source."""
+        """(p, x, y, z): the parts F_p of equation (9), at the given distances from the source."""
         setting, t = self._setting, self._t
         xp, n = setting.backend.xp, t // 2 + 1
         odd = 2 * np.arange(n) + 1
@@ -36,6 +37,7 @@ class PointSource(Evolver):
         axis = slab_axis(extents, (n, n, n))
 
         def transform(parts: Array, on: int, matrices: Array) -> Array:
+            """Along the axis `on`: matrices[0] (site, mode) for the parts that are even in it, and else [1]."""
             shape = parts.shape[1:]
             out = xp.empty((8, *(matrices.shape[1] if a == on else shape[a] for a in range(3))))
 

@@ -2,7 +2,9 @@
 
 On the infinite lattice the block is padded until nothing wraps around, so the result is exact there too.
 A family of r sublattices has r momenta k + π·m for each mode of a block; the sums of its blocks with the
-signs (−1)^(m·parity) evolve independently.
+signs (−1)^(m·parity) evolve independently. These are equations (7) and (8) of docs/theory.md.
+
+Work arrays are (block, component, x, y, z). A `piece` is a slice of the blocks, and then one for each axis.
 """
 
 import math
@@ -35,6 +37,7 @@ def fast_length(n: int) -> int:
 
 
 def padded_shape(layout: Layout, family: Family, t: int) -> tuple[int, ...]:
+    """The modes of one block along each axis, which are enough for the state up to time t."""
     if layout.spec.period:
         return layout.grids(family, 0)[0].shape
     return tuple(fast_length((hi - lo) // 2 + 1) for lo, hi in layout.bounds(family, t))
@@ -76,6 +79,7 @@ class Spectral(Evolver):
             self._initial = HeldSpectrum(setting, self._grids, self._shape, only_axis)
 
     def _distinct_characters(self) -> np.ndarray:
+        """(block, axis): the m of equation (8), one for each way to give the family's sublattices signs."""
         parities = np.array([in3(p, 0) for p in self._family.parities])
         found: dict[bytes, tuple[int, ...]] = {}
         for m in product(range(2), repeat=3):
@@ -83,6 +87,7 @@ class Spectral(Evolver):
         return np.array(list(found.values()))
 
     def _momenta(self, axis: int, modes: slice) -> np.ndarray:
+        """k = 2π·mode / (the length of the padded block in coordinates)."""
         return 2 * np.pi * np.arange(self._shape[axis])[modes] / (self._shape[axis] * self._spacing[axis])
 
     def _shift(self, grid: Grid, modes: Cells) -> list[np.ndarray]:
@@ -99,7 +104,7 @@ class Spectral(Evolver):
         return phases
 
     def _mix(self, work: Array, grids: Sequence[Grid], modes: Cells, *, back: bool) -> None:
-        """Between the blocks of a family and the sums that evolve independently, in place."""
+        """Equation (8) in place: from a family's blocks to the sums that evolve independently, or `back`."""
         backend, xp = self._setting.backend, self._setting.backend.xp
         signs = (-1.0) ** (self._characters @ np.array([in3(grid.parity, 0) for grid in grids]).T)
         matrix = xp.asarray((signs.T if back else signs).astype(work.real.dtype))
@@ -126,7 +131,7 @@ class Spectral(Evolver):
         backend.each(mix, [range(i, work.shape[1], count) for i in range(count)])
 
     def _evolve(self, modes: Cells, work: Array) -> None:
-        """Set `work` to some modes of the state at the present time."""
+        """Equation (7): set `work` to some modes of the state now, normalised for the inverse transform."""
         spec, backend = self._setting.spec, self._setting.backend
         grids = self._setting.layout.grids(self._family, self._t)
         source, k = self._initial.slab(modes, work), [self._momenta(a, modes[a]) for a in range(3)]
@@ -166,6 +171,7 @@ class Spectral(Evolver):
             yield start, work
 
     def _in_place(self, piece: Cells, home: Array) -> Array:
+        """The amplitudes of `piece`, as a view of `home`, which has room for every mode and is overwritten."""
         axis, cells = self._axis, piece[1:]
         for _ in self._slabs(piece, axis, range(self._shape[axis]), home):
             pass

@@ -1,20 +1,21 @@
 """Many short transforms along one axis, in place, with one line in each lane of the vectors.
 
-SciPy's wheels use 16-byte vectors, and take about twice as long for this. They still serve every
-other case: few lines, long ones, and lengths with a large prime factor.
+SciPy's wheels use 16-byte vectors, and take about twice as long for this. They still serve every other case:
+few lines, long ones, and lengths with a large prime factor.
 
 Lines are copied into a buffer of doubles that stays in the cache, and transformed there by decimation in
-frequency. That leaves the modes in digit-reversed order, which the copy back undoes.
+frequency: equation (10) of docs/theory.md. That leaves the modes in digit-reversed order, which the copy back
+undoes.
 """
 
 import math
 from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from weylwalk_worker.backends.cpu import simd
-from weylwalk_worker.backends.cpu.simd import BYTES, fma, kernel, load, load_real, splat, store, swap
+from weylwalk_worker.backends.cpu.simd import BYTES, Lanes, fma, kernel, load, load_real, splat, store, swap
 from weylwalk_worker.backends.cpu.threads import Threads, like
 
 LINES = 8
@@ -24,19 +25,45 @@ _RADICES = (4, 2, 3, 5, 7, 11, 13)
 _POINT = LINES * 16
 
 
+Root = tuple[Lanes, Lanes]
+"""A root of 1, ready to multiply by: its real part, and its imaginary part times (−1, 1)."""
+
+
+class Lines(NamedTuple):
+    """At each of `starts` there are `lines` lines, `step` bytes apart, whose points are `stride` apart."""
+
+    starts: np.ndarray
+    lines: int
+    step: int
+    stride: int
+    cell: int
+    like: float
+
+
+class Factors(NamedTuple):
+    """The radices whose product is the length n, where each mode ends up, and the n-th roots of 1."""
+
+    radices: np.ndarray
+    order: np.ndarray
+    roots: np.ndarray
+
+
 @kernel
-def _root(roots: int, index: int) -> Any:
+def _root(roots: int, index: int) -> Root:
     return load_real(roots, 2 * index, 0.0), load_real(roots, 2 * index + 1, 0.0) * simd.pair(-1, 1, 0.0)
 
 
 @kernel
-def _times(value: Any, root: Any) -> Any:
+def _times(value: Lanes, root: Root) -> Lanes:
     return fma(swap(value), root[1], value * root[0])
 
 
 @kernel
 def _stage(buffer: int, spare: int, roots: int, n: int, length: int, radix: int) -> None:
-    """Split each run of `length` points into `radix` shorter ones. roots[i] is the i-th n-th root of 1."""
+    """Equation (10): split each run of `length` of the n points into `radix` shorter ones.
+
+    A point is `LINES` complex numbers, and `roots` holds the n-th roots of 1.
+    """
     gap, skip = length // radix * _POINT, n // length
     first, second = _root(roots, n // radix), _root(roots, 2 * (n // radix) % n)
     for p in range(length // radix):
@@ -81,6 +108,7 @@ def _stage(buffer: int, spare: int, roots: int, n: int, length: int, radix: int)
 
 @kernel
 def _any_odd(at: int, gap: int, spare: int, roots: int, n: int, radix: int, twiddle: int) -> None:
+    """One butterfly of any odd radix, on points `gap` apart. Outputs k and radix − k share their sums."""
     total = a = load(at, 0.0)
     part = n // radix
     for j in range(1, radix // 2 + 1):
@@ -102,7 +130,7 @@ def _any_odd(at: int, gap: int, spare: int, roots: int, n: int, radix: int, twid
 
 
 @kernel
-def _take(to: int, at: int, step: int, lines: int, cell: int, like: Any) -> None:
+def _take(to: int, at: int, step: int, lines: int, cell: int, like: float) -> None:
     """One point of each line. Spare lanes get 0, or repeat the last line."""
     if step == cell:
         store(to, simd.load_first_wide(at, 2 * lines, like))
@@ -113,7 +141,8 @@ def _take(to: int, at: int, step: int, lines: int, cell: int, like: Any) -> None
 
 
 @kernel
-def _put(to: int, at: int, step: int, lines: int, cell: int, like: Any) -> None:
+def _put(to: int, at: int, step: int, lines: int, cell: int, like: float) -> None:
+    """The reverse of `_take`."""
     if step == cell:
         simd.store_first_narrow(to, load(at, 0.0), 2 * lines, like)
         simd.store_first_narrow(to + 4 * cell, load(at + BYTES, 0.0), 2 * lines - 8, like)
@@ -123,11 +152,9 @@ def _put(to: int, at: int, step: int, lines: int, cell: int, like: Any) -> None:
 
 
 @kernel
-def _transform(
-    starts: Any, stride: int, count: int, step: int, cell: int, radices: Any, order: Any, roots: Any,
-    like: Any, start: int, stop: int,
-) -> None:  # fmt: skip
-    """At each of `starts` there are `count` lines, `step` apart, whose points are `stride` apart."""
+def _transform(where: Lines, factors: Factors, start: int, stop: int) -> None:
+    """Transform the batches start..stop, each of `LINES` neighbouring lines."""
+    (starts, count, step, stride, cell, like), (radices, order, roots) = where, factors
     n, groups = len(order), -(-count // LINES)
     memory = np.zeros(n * _POINT + 16 * BYTES, np.uint8)
     buffer = (simd.address(memory) + BYTES - 1) // BYTES * BYTES
@@ -151,7 +178,8 @@ def _transform(
 
 
 @lru_cache(maxsize=64)
-def _plan(n: int, inverse: bool) -> tuple[np.ndarray, ...] | None:
+def _plan(n: int, inverse: bool) -> Factors | None:
+    """None if n has a large prime factor."""
     radices: list[int] = []
     for radix in _RADICES:
         while n % (radix * math.prod(radices)) == 0:
@@ -161,11 +189,13 @@ def _plan(n: int, inverse: bool) -> tuple[np.ndarray, ...] | None:
     # Whole quarter turns are taken out of each angle first, so that the roots are right to the last bit.
     quarters, rest = np.divmod(4 * np.arange(n) + n // 2, n)
     roots = np.exp(0.5j * np.pi * (rest - n // 2) / n) * np.array([1, 1j, -1, -1j])[quarters % 4]
-    return np.array(radices), np.arange(n).reshape(radices).T.ravel(), roots if inverse else roots.conj()
+    return Factors(
+        np.array(radices), np.arange(n).reshape(radices).T.ravel(), roots if inverse else roots.conj()
+    )
 
 
 def transform(threads: Threads, array: np.ndarray, axis: int, inverse: bool) -> None:
-    """In place, with no normalisation."""
+    """X_m = Σ_j x_j·e^{∓2πi·jm/n} along `axis`, with + if `inverse`. In place, with no normalisation."""
     n, others = array.shape[axis], [a for a in range(array.ndim) if a != axis]
     across = next((a for a in reversed(others) if array.shape[a] >= LINES // 2), None)
     plan = _plan(n, inverse) if n <= MAX_LENGTH and array.size >= MIN_SIZE else None
@@ -183,5 +213,7 @@ def transform(threads: Threads, array: np.ndarray, axis: int, inverse: bool) -> 
         if a != across:
             starts = np.add.outer(starts, array.strides[a] * np.arange(array.shape[a])).ravel()
     count = array.shape[across]
-    lines = (starts, array.strides[axis], count, array.strides[across], array.itemsize)
-    threads.over(len(starts) * -(-count // LINES), array.size, _transform, *lines, *plan, like(array.dtype))
+    lines = Lines(
+        starts, count, array.strides[across], array.strides[axis], array.itemsize, like(array.dtype)
+    )
+    threads.over(len(starts) * -(-count // LINES), array.size, _transform, lines, plan)

@@ -1,13 +1,15 @@
-"""Arithmetic modulo 22-bit primes in float64, where whole numbers below 2^53 are exact."""
+"""Arithmetic modulo 22-bit primes in float64, where whole numbers below 2^53 are exact.
+
+Equations are those of docs/theory.md.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from weylwalk_worker.backends.cpu import simd
-from weylwalk_worker.backends.cpu.simd import fma, kernel, load, splat, store
+from weylwalk_worker.backends.cpu.simd import Lanes, fma, kernel, load, splat, store
 from weylwalk_worker.backends.cpu.threads import Threads
 
 _ROUNDER = 1.5 * 2.0**52
@@ -15,7 +17,7 @@ _ROUNDER = 1.5 * 2.0**52
 
 
 @kernel
-def centre(array: Any, primes: Any) -> None:
+def centre(array: np.ndarray, primes: np.ndarray) -> None:
     for q, prime in enumerate(primes):
         row, inverse = array[q], 1 / prime
         for i in range(len(row)):
@@ -23,8 +25,8 @@ def centre(array: Any, primes: Any) -> None:
 
 
 @kernel
-def krawtchouk(out: Any, n: int, start: int, primes: Any) -> None:
-    """S_{m+1} = (n − 2p)·S_m − m(n − m + 1)·S_{m−1}, from the row m = 0."""
+def krawtchouk(out: np.ndarray, n: int, start: int, primes: np.ndarray) -> None:
+    """Equation (13), S_{m+1} = (n − 2p)·S_m − m(n − m + 1)·S_{m−1}, from the row m = 0."""
     slopes = n - 2.0 * (start + np.arange(out.shape[2]))
     for q, prime in enumerate(primes):
         inverse = 1 / prime
@@ -41,25 +43,26 @@ def krawtchouk(out: Any, n: int, start: int, primes: Any) -> None:
 
 
 @kernel
-def _mod(x: Any, inverse: Any, minus_prime: Any) -> Any:
+def _mod(x: Lanes, inverse: Lanes, minus_prime: Lanes) -> Lanes:
     rounder = splat(_ROUNDER, 0.0)
     return fma(fma(x, inverse, rounder) - rounder, minus_prime, x)
 
 
 @kernel
 def site_sums(
-    out: Any,
-    nu: int,
-    nv: int,
-    p0: int,
-    k2: int,
-    primes: Any,
-    starts: Any,
-    weights: Any,
+    out: np.ndarray,
+    sizes: tuple[int, ...],
+    primes: np.ndarray,
+    starts: np.ndarray,
+    weights: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    """Eight values of p at a time, with all three recurrences in registers."""
+    """The sum over n in equation (14), for the primes start..stop; `exact.site` gives the layout.
+
+    It takes eight values of p at a time, with all three recurrences (13) in registers.
+    """
+    nu, nv, p0, k2 = sizes
     lanes, zero = np.arange(8.0), splat(0, 0.0)
     for q in range(start, stop):
         inverse, minus = splat(1 / primes[q], 0.0), splat(-primes[q], 0.0)
@@ -89,7 +92,7 @@ def site_sums(
 
 
 @kernel
-def _rounded(limbs: Any, exponent: int) -> float:
+def _rounded(limbs: np.ndarray, exponent: int) -> float:
     """The nearest float to Σ limbs·2^(16·index − exponent), for limbs that are not yet carried."""
     carry = 0
     for i in range(len(limbs)):
@@ -130,7 +133,16 @@ def _rounded(limbs: Any, exponent: int) -> float:
 
 
 @kernel
-def rebuild(limbs: Any, rounded: Any, sums: Any, modulus: Any, exponent: int, start: int, stop: int) -> None:
+def rebuild(
+    limbs: np.ndarray,
+    rounded: np.ndarray,
+    sums: np.ndarray,
+    modulus: np.ndarray,
+    exponent: int,
+    start: int,
+    stop: int,
+) -> None:
+    """The last term of equation (16), and the carries, for the sites start..stop; see `Residues.rebuild`."""
     count = len(modulus)
     r, entry = np.empty((4, count), np.int64), np.empty(count, np.int64)
     for site in range(start, stop):
@@ -166,7 +178,7 @@ class CpuResidues:
     ) -> np.ndarray:
         out = np.empty((len(primes), 4, starts.shape[2]))
         work = out.size * weights.shape[1] / 8
-        self.threads.over(len(primes), work, site_sums, out, *sizes, primes, starts, weights)
+        self.threads.over(len(primes), work, site_sums, out, tuple(sizes), primes, starts, weights)
         return out
 
     def rebuild(self, sums: np.ndarray, modulus: np.ndarray, exponent: int) -> tuple[np.ndarray, np.ndarray]:

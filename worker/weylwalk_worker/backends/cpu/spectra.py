@@ -6,9 +6,14 @@ import numpy as np
 
 from weylwalk.model.dynamics.stencil import Stencil
 from weylwalk_worker.backends import tables
-from weylwalk_worker.backends.arrays import strides
 from weylwalk_worker.backends.cpu import fourier, modes, walk_modes
-from weylwalk_worker.backends.cpu.threads import Threads, like
+from weylwalk_worker.backends.cpu.strided import Strided
+from weylwalk_worker.backends.cpu.threads import Threads
+
+
+def _power(k: Sequence[np.ndarray], t: int, sign: int) -> modes.Power:
+    x, y, z = (tables.trigonometry(axis, 8) for axis in k)
+    return modes.Power(x, y, z, t, sign)
 
 
 class CpuSpectra:
@@ -28,31 +33,21 @@ class CpuSpectra:
         t: int,
         sign: int,
     ) -> None:
-        angles = [tables.trigonometry(axis, 8) for axis in k]
-        arrays = ((array.ctypes.data, *strides(array)) for array in (out, source))
-        small = (*angles, *phases[:2], np.pad(phases[2], (0, 8)), t, sign, like(out.dtype))
-        self.threads.over(out.shape[1] * out.shape[2], out.size, modes.weyl_modes, *arrays, out.shape, *small)
+        padded = (*phases[:2], np.pad(phases[2], (0, 8)))
+        arguments = (Strided.of(out), Strided.of(source), _power(k, t, sign), padded)
+        self.threads.over(out.shape[1] * out.shape[2], out.size, modes.weyl_modes, *arguments)
 
     def walk_modes(self, array: np.ndarray, stencil: Stencil, k: Sequence[np.ndarray], t: int) -> None:
-        ex, ey, ez = tables.waves(stencil, k)
-        walk = (np.argwhere(stencil.matrices).copy(), stencil.matrices[stencil.matrices != 0], ex, ey)
-        padded = np.pad(ez, ((0, 0), (0, -len(k[2]) % walk_modes.MODES)))
-        batches = len(k[0]) * len(k[1]) * padded.shape[1] // walk_modes.MODES
-        arguments = (
-            array.ctypes.data,
-            array.shape,
-            strides(array),
-            *walk,
-            padded,
-            t,
-            like(array.dtype),
-        )
-        self.threads.over(batches, 16 * array.size, walk_modes.walk_modes, *arguments)
+        along_x, along_y, along_z = tables.waves(stencil, k)
+        along_z = np.pad(along_z, ((0, 0), (0, -len(k[2]) % walk_modes.MODES)))
+        terms, entries = np.argwhere(stencil.matrices).copy(), stencil.matrices[stencil.matrices != 0]
+        symbol = walk_modes.Symbol(terms, entries, along_x, along_y, along_z)
+        batches = len(k[0]) * len(k[1]) * along_z.shape[1] // walk_modes.MODES
+        self.threads.over(batches, 16 * array.size, walk_modes.walk_modes, Strided.of(array), symbol, t)
 
     def octant_modes(self, k: Sequence[np.ndarray], t: int, sign: int) -> np.ndarray:
         out = np.empty((8, *map(len, k)))
-        angles = [tables.trigonometry(axis, 8) for axis in k]
-        self.threads.over(len(k[0]) * len(k[1]), out.size, modes.octant_modes, out, *angles, t, sign)
+        self.threads.over(len(k[0]) * len(k[1]), out.size, modes.octant_modes, out, _power(k, t, sign))
         return out
 
     def unfold(
@@ -64,5 +59,12 @@ class CpuSpectra:
         signs: Sequence[np.ndarray],
     ) -> None:
         self.threads.over(
-            out.shape[1] * out.shape[2], out.size, modes.unfold, out, parts, spinors, *cells, *signs
+            out.shape[1] * out.shape[2],
+            out.size,
+            modes.unfold,
+            out,
+            parts,
+            spinors,
+            tuple(cells),
+            tuple(signs),
         )

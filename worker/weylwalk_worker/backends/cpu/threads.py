@@ -4,9 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
+
+T = TypeVar("T")
 
 SITES_PER_THREAD = 2**16
 """With less work than this, waking a thread costs more than it saves."""
@@ -26,22 +29,22 @@ class Threads:
     def worth_sharing(self, work: np.ndarray) -> np.ndarray:
         return (work >= 2 * SITES_PER_THREAD) & (self.count > 1)
 
-    def run(self, function: Callable[..., Any], parts: Sequence[Sequence[Any]]) -> list[Any]:
+    def run(self, function: Callable[..., T], parts: Sequence[Sequence[object]]) -> list[T]:
         others = [self._pool.submit(function, *part) for part in parts[1:]]
         return [function(*parts[0]), *(other.result() for other in others)]
 
-    def over(self, length: int, work: float, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    def over(self, length: int, work: float, function: Callable[..., T], *arguments: object) -> list[T]:
         """Call function(*arguments, start, stop) on parts of range(length)."""
         return self.run(function, [(*arguments, *span) for span in self.split(length, work)])
 
 
-def aligned_zeros(shape: Sequence[int], dtype: Any) -> np.ndarray:
+def aligned_zeros(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def like(dtype: np.dtype) -> Any:
+def like(dtype: np.dtype) -> float:
     """The number that tells a kernel its precision."""
     return np.finfo(dtype).dtype.type(0)

@@ -1,18 +1,33 @@
 """W(k)^t for any walk, by squaring in double precision. An entry is four vectors: sixteen modes of a row."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from weylwalk_worker.backends.cpu import simd
-from weylwalk_worker.backends.cpu.simd import BYTES, fma, kernel, load, reals, store, swap
+from weylwalk_worker.backends.cpu.simd import BYTES, Lanes, fma, kernel, load, reals, store, swap
+from weylwalk_worker.backends.cpu.strided import Strided
 
 MODES = 16
 _ENTRY = 4 * BYTES
 
 
+class Symbol(NamedTuple):
+    """W(k) of equation (2) in docs/theory.md. `terms` has the (hop, row, column) of each of `entries`.
+
+    along_x[h, i] is e^{i·k_x·h_x}, and so on. The rows of `along_z` are padded to whole batches.
+    """
+
+    terms: np.ndarray
+    entries: np.ndarray
+    along_x: np.ndarray
+    along_y: np.ndarray
+    along_z: np.ndarray
+
+
 @kernel
-def _add(re: Any, im: Any, a: int, b: int) -> Any:
+def _add(re: Lanes, im: Lanes, a: int, b: int) -> tuple[Lanes, Lanes]:
+    """Add a·Re(b) to `re` and a·Im(b) to `im`, for the vectors at those addresses."""
     value = load(a, 0.0)
     return fma(value, reals(load(b, 0.0)), re), fma(value, simd.imaginaries(load(b, 0.0)), im)
 
@@ -38,12 +53,10 @@ def _product(out: int, a: int, b: int, size: int, columns: int) -> None:
 
 
 @kernel
-def walk_modes(
-    address: int, shape: Any, strides: Any, terms: Any, entries: Any, ex: Any, ey: Any, ez: Any, t: int,
-    like: Any, start: int, stop: int,
-) -> None:  # fmt: skip
-    """Apply W(k)^t to some batches of modes. ex[h, i] is e^{i·k_x·h_x}; `ez` is padded to whole batches."""
-    size, _, ny, nz = shape
+def walk_modes(array: Strided, symbol: Symbol, t: int, start: int, stop: int) -> None:
+    """array ← W(k)^t · array, for the batches start..stop of its modes."""
+    size, ny, nz, like = array.components, array.ny, array.nz, array.like
+    terms, entries, ex, ey, ez = symbol
     memory = np.zeros(2 * (size + 1) * size * _ENTRY + BYTES, np.uint8)
     w = (simd.address(memory) + BYTES - 1) // BYTES * BYTES
     w_next, v = w + size * size * _ENTRY, w + 2 * size * size * _ENTRY
@@ -52,9 +65,9 @@ def walk_modes(
     for batch in range(start, stop):
         row, k = batch // per_row, batch % per_row * MODES
         i, j = row // ny, row % ny
-        first = address + i * strides[1] + j * strides[2] + k * strides[3]
+        first = array.address + i * array.x_step + j * array.y_step + k * array.z_step
         for q in range(4 * size):
-            at, left = first + q // 4 * strides[0] + q % 4 * 4 * strides[3], nz - k - q % 4 * 4
+            at, left = first + q // 4 * array.component_step + q % 4 * 4 * array.z_step, nz - k - q % 4 * 4
             store(v + q * BYTES, simd.load_first_wide(at, 2 * left, like))
         for q in range(4 * size * size):
             store(w + q * BYTES, zero)
@@ -75,6 +88,6 @@ def walk_modes(
                 _product(w_next, w, w, size, size)
                 w, w_next = w_next, w
         for q in range(4 * size):
-            at, left = first + q // 4 * strides[0] + q % 4 * 4 * strides[3], nz - k - q % 4 * 4
+            at, left = first + q // 4 * array.component_step + q % 4 * 4 * array.z_step, nz - k - q % 4 * 4
             simd.store_first_narrow(at, load(v + q * BYTES, 0.0), 2 * left, like)
     memory[0] = 0  # Numba frees an array after its last mention, and the loop knows only its address.
