@@ -11,6 +11,7 @@ import pytest
 import weylwalk as ww
 import weylwalk_worker
 from reference import DATA
+from weylwalk.client.keys import JobKeys
 
 LINE = {"walk": {"kind": "coined"}, "method": "spectral"}
 EVOLUTION, BATCH = (ww.open_result(DATA / "format1" / name) for name in ("evolution", "batch"))
@@ -39,7 +40,10 @@ def calls(client):
         "lattice": {},
         "potential": [],
         "absorber": None,
-        **dict.fromkeys(("parameters", "seed", "vector_potential", "measure")),
+        **dict.fromkeys(("parameters", "seed", "vector_potential", "measure", "device", "priority", "name")),
+        **dict.fromkeys(
+            ("snapshot_every", "observe_every", "nonlinearity", "precision", "checkpoint_seconds")
+        ),
         **LINE,
     }
     found = {
@@ -89,6 +93,7 @@ def calls(client):
         weylwalk_worker.amplitude: {"t": 2, "at": (0, 0, 0), "chirality": "+", "device": "cpu"},
         STATE.at: {"site": (1, 1, 1)},
         STATE.crop: {"bounds": {"x": (0, 2)}},
+        STATE.coordinates: {"axis": 0},
         STATE.load: {"copy": True},
         EVOLUTION.snapshot: {"t": 3},
         EVOLUTION.observe: {"t": None, "snapshots": False},
@@ -100,7 +105,14 @@ def calls(client):
         amplitude.from_json: {"data": amplitude.to_json()},
         client.submit: {"initial": ww.point(), "key": None, "t": 1, "name": "wrong"},
         client.map: {"initial": ww.point(), "sweep": {"t": [1]}, "key": None, "name": "wrong"},
-        client.table: {"t": 1, "key": None, "region": None, "exact": False, "name": "wrong"},
+        client.table: {
+            "t": 1,
+            "key": None,
+            "region": None,
+            "exact": False,
+            "chirality": "+",
+            "name": "wrong",
+        },
         client.amplitude: {"t": 2, "at": (0, 0, 0), "chirality": "+", "device": "cpu"},
         client.job: {"identifier": job.id},
         client.jobs: {"state": "failed", "batch": None, "name": "x"},
@@ -132,7 +144,11 @@ def test_no_raw_error_escapes(processes, tmp_path, monkeypatch):
     public = {getattr(module, name) for module in (ww, weylwalk_worker) for name in module.__all__}
     assert {f for f in public - set(right) if inspect.isfunction(f)} == set()
     for function, arguments in right.items():
-        assert set(inspect.signature(function).parameters) - {"keys", "values"} <= set(arguments), function
+        named = set(inspect.signature(function).parameters) - {"keys", "values"}
+        # The keys of a job are tried once, through `evolve`.
+        assert named - (set() if function is weylwalk_worker.evolve else set(JobKeys.__annotations__)) <= set(
+            arguments
+        ), function
         changes = [{name: n} for name in arguments for n in range(len(WRONG))]
         changes += [
             {name: rng.randrange(len(WRONG)) for name in arguments if rng.random() < 0.5} for _ in range(20)

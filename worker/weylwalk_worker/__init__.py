@@ -1,6 +1,6 @@
 """The computing side of weylwalk. `evolve` and `amplitude` run in the calling process, for notebooks."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from weylwalk_worker.inprocess import amplitude, evolve
@@ -8,7 +8,7 @@ if TYPE_CHECKING:
 __all__ = ["amplitude", "evolve"]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module 'weylwalk_worker' has no attribute {name!r}")
     from weylwalk_worker import inprocess

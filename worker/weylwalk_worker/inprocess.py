@@ -5,8 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar, Unpack, overload
 
+from weylwalk.client.keys import JobKeys, Source, showing
 from weylwalk.client.prepare import prepare
 from weylwalk.errors import InputError, JobError, OutOfMemoryError, warn
 from weylwalk.model.coefficients import Amplitude, from_limbs
@@ -16,6 +17,7 @@ from weylwalk.model.layout import Layout
 from weylwalk.model.series import Series, joined
 from weylwalk.model.state import State
 from weylwalk.results.result import Result
+from weylwalk.support.tables import Keys
 from weylwalk.support.version import __version__
 from weylwalk_worker.backends.cuda.runtime import gpu_runtime
 from weylwalk_worker.backends.interface import Backend
@@ -35,7 +37,7 @@ T = TypeVar("T")
 class _Kept(Result):
     """A result in memory, which listens to the evolution that fills it."""
 
-    def __init__(self, record: dict[str, Any]) -> None:
+    def __init__(self, record: Keys) -> None:
         super().__init__(record, None)
         self._states: dict[int, State] = {}
         self._parts: list[Series] = []
@@ -125,7 +127,8 @@ def _plan_beside_snapshots(spec: Evolution, resources: Resources) -> Plan:
     )
 
 
-def evolve(initial: Any = None, /, **keys: Any) -> Result:
+@showing(JobKeys)
+def evolve(initial: Source | None = None, /, **keys: Unpack[JobKeys]) -> Result:
     """Run the job that `Client.submit` would, with the same arguments. The snapshots stay in memory."""
     spec, inputs = prepare(initial, keys)
     return _carry_out(
@@ -135,7 +138,19 @@ def evolve(initial: Any = None, /, **keys: Any) -> Result:
     )
 
 
-def amplitude(t: int, at: Sequence[Any], *, chirality: str = "+", device: str = "auto") -> Any:
+@overload
+def amplitude(t: int, at: Sequence[int], *, chirality: str = "+", device: str = "auto") -> Amplitude: ...
+
+
+@overload
+def amplitude(
+    t: int, at: Sequence[Sequence[int]], *, chirality: str = "+", device: str = "auto"
+) -> list[Amplitude]: ...
+
+
+def amplitude(
+    t: int, at: Sequence[int] | Sequence[Sequence[int]], *, chirality: str = "+", device: str = "auto"
+) -> Amplitude | list[Amplitude]:
     """The exact propagator to one site, as an `Amplitude`; or to each of a list of sites, as a list."""
     spec, single = amplitude_job(t, at, chirality=chirality, device=device)
     limbs = _carry_out(

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
 import xarray
@@ -12,6 +11,7 @@ from weylwalk.analysis.observables import observe
 from weylwalk.model.fields import AXES
 from weylwalk.model.series import DIMENSIONS, Series, stack
 from weylwalk.model.state import State
+from weylwalk.support.tables import Keys
 
 
 def result_dataset(series: Series, states: Iterable[State]) -> xarray.Dataset:
@@ -27,7 +27,7 @@ def result_dataset(series: Series, states: Iterable[State]) -> xarray.Dataset:
 
 
 def batch_dataset(
-    axes: Mapping[str, Sequence[Any]], datasets: Sequence[xarray.Dataset | None]
+    axes: Mapping[str, Sequence[object]], datasets: Sequence[xarray.Dataset | None]
 ) -> xarray.Dataset:
     """A parameter keeps its dotted name, but `t` becomes `t_final`. Lists are labelled by their JSON."""
     blank = xarray.full_like(next(d for d in datasets if d is not None), np.nan, float)
@@ -44,7 +44,7 @@ def batch_dataset(
     return level[0]
 
 
-def flat_rows(dataset: xarray.Dataset) -> list[dict[str, Any]]:
+def flat_rows(dataset: xarray.Dataset) -> list[Keys]:
     """One row per job and time, with columns such as mean_x and covariance_xy."""
     inner = {name for names in DIMENSIONS.values() for name in names}
     outer = [name for name in dataset["norm"].dims if name not in inner]

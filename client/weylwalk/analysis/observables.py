@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from weylwalk.model.fields import AXES, MAX_COORDINATE
 from weylwalk.model.lattice import Grid, hull, tile_shape, tiles, torus_bounds
 from weylwalk.model.messages import brief
 from weylwalk.model.state import Snapshots, State, as_state, paste
+from weylwalk.support.tables import Keys
 
 if TYPE_CHECKING:
     import xarray
@@ -36,7 +37,7 @@ def summed_onto(p: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     return p.sum(axis=tuple(a for a in range(p.ndim) if a not in axes))
 
 
-def observe(state: State | Snapshots) -> dict[str, Any]:
+def observe(state: State | Snapshots) -> Keys:
     """norm, mean, covariance, spin, entropy, participation_ratio and return_probability.
 
     `norm` is Σ|ψ|², and the return probability is |ψ|² where the walker began. The rest are those of the

@@ -4,8 +4,9 @@ import csv
 import json
 import math
 import sys
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -13,15 +14,18 @@ from weylwalk.cli.common import json_option, overwrite_option, print_table, resu
 from weylwalk.errors import InputError
 from weylwalk.support.units import size_text, time_text
 
+if TYPE_CHECKING:
+    from weylwalk.results.result import BatchResult, Result
 
-def _open(directory: Path) -> Any:
+
+def _open(directory: Path) -> "Result | BatchResult":
     from weylwalk.results.result import open_result
 
     return open_result(directory)
 
 
-def print_summary(result: Any, directory: Path) -> None:
-    if hasattr(result, "axes"):
+def print_summary(result: "Result | BatchResult", directory: Path) -> None:
+    if isinstance(result, Iterable):
         click.echo(f"{result.record['id']}: {len(result)} jobs in {directory}")
         rows = (
             [f"jobs/{i:04d}", *map(json.dumps, result.parameters[i].values()), r.record["state"]]
@@ -54,7 +58,7 @@ def print_summary(result: Any, directory: Path) -> None:
 def info(directory: Path, verify: bool, as_json: bool) -> None:
     """Describe a fetched result."""
     result = _open(directory)
-    for member in (result if hasattr(result, "axes") else [result]) if verify else ():
+    for member in (result if isinstance(result, Iterable) else [result]) if verify else ():
         member.verify()
     if as_json:
         click.echo(json.dumps(result.record))
@@ -62,9 +66,9 @@ def info(directory: Path, verify: bool, as_json: bool) -> None:
         print_summary(result, directory)
 
 
-def _single(directory: Path) -> Any:
+def _single(directory: Path) -> "Result":
     result = _open(directory)
-    if hasattr(result, "axes"):
+    if isinstance(result, Iterable):
         raise InputError(
             f"{directory} holds a batch: name one of its jobs, such as {directory / 'jobs' / '0000'}"
         )

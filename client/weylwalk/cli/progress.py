@@ -1,12 +1,17 @@
 """Waiting, with a progress bar on standard error."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
+from weylwalk.queue.status import BatchStatus, Status
 from weylwalk.support.units import time_text
 
+if TYPE_CHECKING:
+    from weylwalk.client.batch import Batch
+    from weylwalk.client.job import Job
 
-def describe(status: Any) -> str:
-    if hasattr(status, "counts"):
+
+def describe(status: Status | BatchStatus) -> str:
+    if isinstance(status, BatchStatus):
         return ", ".join(f"{count} {state}" for state, count in status.counts.items() if count)
     if status.state == "queued":
         return status.reason
@@ -14,7 +19,7 @@ def describe(status: Any) -> str:
     return f"{status.state}, t = {status.t_done}/{status.t}{eta}"
 
 
-def wait_with_bar(handle: Any, timeout: float | None = None) -> Any:
+def wait_with_bar(handle: "Job | Batch", timeout: float | None = None) -> Status | BatchStatus:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
@@ -28,7 +33,7 @@ def wait_with_bar(handle: Any, timeout: float | None = None) -> Any:
     with Progress(*columns, console=console, redirect_stdout=False, refresh_per_second=5) as bar:
         task = bar.add_task("", total=1)
 
-        def update(status: Any) -> None:
+        def update(status: Status | BatchStatus) -> None:
             bar.update(task, completed=status.progress, description=describe(status))
 
         status = handle.wait(timeout, progress=update)

@@ -4,19 +4,23 @@ import json
 import signal
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
 from weylwalk.cli.common import connect_option, integers, json_option, out_option, overwrite_option
 from weylwalk.errors import InputError
+from weylwalk.support.tables import Keys
+
+if TYPE_CHECKING:
+    from weylwalk.client.prepare import Request
 
 _chirality = click.option("--chirality", type=click.Choice(["+", "-"]), default="+", show_default=True)
 _device = click.option("--device", type=click.Choice(["auto", "cpu", "gpu"]), default="auto")
 _time = click.option("--t", required=True, type=float, metavar="INTEGER", help="The number of steps.")
 
 
-def _carry_out(request: Any, out: Path, connect: str | None, overwrite: bool) -> None:
+def _carry_out(request: "Request", out: Path, connect: str | None, overwrite: bool) -> None:
     from weylwalk.cli.analysis import print_summary
     from weylwalk.cli.progress import wait_with_bar
     from weylwalk.client.runs import run_into
@@ -53,7 +57,7 @@ def run(job_file: Path, out: Path, connect: str | None, overwrite: bool) -> None
 @_device
 @connect_option
 @overwrite_option
-def table(out: Path, connect: str | None, overwrite: bool, **keys: Any) -> None:
+def table(out: Path, connect: str | None, overwrite: bool, **keys: str | None) -> None:
     """Compute the table of the Weyl propagator from its closed form."""
     from weylwalk.client.prepare import Prepared, Request
     from weylwalk.model.exact import TableJob
@@ -67,7 +71,7 @@ def table(out: Path, connect: str | None, overwrite: bool, **keys: Any) -> None:
     )
 
 
-def _print_amplitude(data: dict[str, Any]) -> None:
+def _print_amplitude(data: Keys) -> None:
     click.echo(f"t = {data['t']}, at = {tuple(data['at'])}, chirality {data['chirality']}")
     for key, (re, im) in data["c"].items():
         click.echo(f"c_{key} = {re if im == '0' else im + 'i'}")
@@ -89,7 +93,7 @@ def _print_amplitude(data: dict[str, Any]) -> None:
 @json_option
 @connect_option
 def amplitude(
-    t: Any, sites: tuple[str, ...], chirality: str, device: str, as_json: bool, connect: str | None
+    t: int, sites: tuple[str, ...], chirality: str, device: str, as_json: bool, connect: str | None
 ) -> None:
     """Print the exact propagator from the origin to a site. With several sites, the JSON is a list."""
     from weylwalk.client.client import Client

@@ -5,16 +5,22 @@ from collections.abc import Callable
 from dataclasses import asdict
 from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
 from weylwalk.cli.common import connect_option, json_option, out_option, overwrite_option, print_table
 from weylwalk.cli.progress import describe, wait_with_bar
+from weylwalk.queue.status import BatchStatus
 from weylwalk.support.units import size_text, time_text
 
+if TYPE_CHECKING:
+    from weylwalk.client.batch import Batch
+    from weylwalk.client.client import Client
+    from weylwalk.client.job import Job
 
-def _client(connect: str | None) -> Any:
+
+def _client(connect: str | None) -> "Client":
     from weylwalk.client.client import Client
 
     return click.get_current_context().with_resource(Client(connect))
@@ -24,7 +30,7 @@ def _on_job(function: Callable[..., None]) -> click.Command:
     """A command whose argument is the id of a job or a batch."""
 
     @wraps(function)
-    def command(identifier: str, connect: str | None, **options: Any) -> None:
+    def command(identifier: str, connect: str | None, **options: object) -> None:
         function(_client(connect).job(identifier.strip()), **options)
 
     return click.command()(click.argument("identifier", metavar="ID")(connect_option(command)))
@@ -36,7 +42,7 @@ def _on_job(function: Callable[..., None]) -> click.Command:
 @click.option("--name", help="A label for `list`.")
 @click.option("--key", help="Submissions with the same key are one job.")
 @connect_option
-def submit(job_file: Path, key: str | None, connect: str | None, **keys: Any) -> None:
+def submit(job_file: Path, key: str | None, connect: str | None, **keys: object) -> None:
     """Queue a job or a sweep, and print its id."""
     from weylwalk.client.prepare import make_request
     from weylwalk.files.jobs import read_job_file
@@ -47,14 +53,14 @@ def submit(job_file: Path, key: str | None, connect: str | None, **keys: Any) ->
 
 @_on_job
 @json_option
-def status(job: Any, as_json: bool) -> None:
+def status(job: "Job | Batch", as_json: bool) -> None:
     """Show how far a job or a batch is, and why it waits or failed."""
     found = job.status()
     if as_json:
         click.echo(json.dumps(asdict(found)))
         return
-    rows = {"id": found.id, "state": found.state, "progress": f"{found.progress:.0%}"}
-    if hasattr(found, "counts"):
+    rows: dict[str, object] = {"id": found.id, "state": found.state, "progress": f"{found.progress:.0%}"}
+    if isinstance(found, BatchStatus):
         rows["jobs"] = describe(found)
     else:
         rows |= {
@@ -73,7 +79,7 @@ def status(job: Any, as_json: bool) -> None:
 
 @_on_job
 @click.option("--timeout", type=click.FloatRange(0), help="Give up after this many seconds.")
-def wait(job: Any, timeout: float | None) -> None:
+def wait(job: "Job | Batch", timeout: float | None) -> None:
     """Wait until a job or a batch ends. The exit status is 0 only if it is done."""
     from weylwalk.errors import JobError
 
@@ -85,7 +91,7 @@ def wait(job: Any, timeout: float | None) -> None:
 @_on_job
 @out_option
 @overwrite_option
-def fetch(job: Any, out: Path, overwrite: bool) -> None:
+def fetch(job: "Job | Batch", out: Path, overwrite: bool) -> None:
     """Copy what a job or a batch has stored so far. Repeat it to resume, or to get what is new."""
     from weylwalk.cli.analysis import print_summary
 
@@ -93,7 +99,7 @@ def fetch(job: Any, out: Path, overwrite: bool) -> None:
 
 
 @_on_job
-def cancel(job: Any) -> None:
+def cancel(job: "Job | Batch") -> None:
     """Stop a job or a batch. Its snapshots stay."""
     job.cancel()
     state = job.status().state
@@ -101,7 +107,7 @@ def cancel(job: Any) -> None:
 
 
 @_on_job
-def retry(job: Any) -> None:
+def retry(job: "Job | Batch") -> None:
     """Resume a failed or cancelled job, or those of a batch."""
     job.retry()
     click.echo(f"{job.id} is queued again")
@@ -109,7 +115,7 @@ def retry(job: Any) -> None:
 
 @_on_job
 @click.option("--force", is_flag=True, help="Even if it is running.")
-def delete(job: Any, force: bool) -> None:
+def delete(job: "Job | Batch", force: bool) -> None:
     """Forget a job or a batch, and remove its data from the store."""
     job.delete(force=force)
     click.echo(f"{job.id} is deleted")
@@ -121,7 +127,7 @@ def delete(job: Any, force: bool) -> None:
 @click.option("--name", help="Part of the name.")
 @json_option
 @connect_option
-def list_jobs(as_json: bool, connect: str | None, **filters: Any) -> None:
+def list_jobs(as_json: bool, connect: str | None, **filters: str | None) -> None:
     """List jobs, oldest first."""
     jobs = _client(connect).jobs(**filters)
     if as_json:

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from weylwalk.client.handle import Handle, unknown
 from weylwalk.client.job import Job
@@ -25,15 +24,16 @@ from weylwalk.results.result import (
     deleted_record,
     encode_record,
     member_name,
-    open_result,
+    open_batch_result,
 )
 from weylwalk.store.local import write_atomically
+from weylwalk.support.tables import Keys
 
 
-class Batch(Handle):
+class Batch(Handle[BatchStatus]):
     """The jobs of a sweep, in the order of `parameters`."""
 
-    def __init__(self, client: Session, record: dict[str, Any]) -> None:
+    def __init__(self, client: Session, record: Keys) -> None:
         super().__init__(client, record["id"])
         self._description = {"format": "weylwalk-batch", **record}
         self.jobs = [Job(client, identifier) for identifier in record["jobs"]]
@@ -47,7 +47,7 @@ class Batch(Handle):
         return iter(self.jobs)
 
     @property
-    def parameters(self) -> list[dict[str, Any]]:
+    def parameters(self) -> list[Keys]:
         return combinations(dict(self._description["axes"]))
 
     def _require_known(self, present: int) -> None:
@@ -100,7 +100,7 @@ class Batch(Handle):
         records = self._records(self.jobs)
         return BatchResult(self._description, lambda i: self._open(records[i]))
 
-    def _fetch(self, directory: Path, **options: Any) -> None:
+    def _fetch(self, directory: Path, *, link: bool = False) -> None:
         records = self._records(self.jobs)
         deleted = [index for index, record in enumerate(records) if record["state"] == "deleted"]
         self._require_known(len(records) - len(deleted))
@@ -108,14 +108,14 @@ class Batch(Handle):
         for index, record in enumerate(records):
             if record["state"] != "deleted":
                 prefix, target = f"jobs/{record['id']}/", directory / member_name(index)
-                fetch_result(record, self._client._store, prefix, target, **options)
+                fetch_result(record, self._client._store, prefix, target, link=link)
 
     def fetch(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> BatchResult:
         self.status()
         directory = as_path("directory", directory)
         prepare_directory(directory, self.id, overwrite=as_flag("overwrite", overwrite))
         self._fetch(directory)
-        return open_result(directory)
+        return open_batch_result(directory.resolve())
 
     def cancel(self) -> None:
         self._require_known(sum(map(bool, self._ledger.cancel([job.id for job in self.jobs]))))

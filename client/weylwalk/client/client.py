@@ -3,17 +3,19 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Self, Unpack, cast, overload
 
 from weylwalk.client.batch import Batch
 from weylwalk.client.embedded import EmbeddedService, TemporaryHome
 from weylwalk.client.handle import unknown
 from weylwalk.client.job import Job
+from weylwalk.client.keys import JobKeys, Source, TableKeys, showing
 from weylwalk.client.prepare import Prepared, Request, make_request, single_request
 from weylwalk.client.session import Session
 from weylwalk.client.submission import submit
 from weylwalk.errors import InputError
 from weylwalk.model.arguments import as_path, as_text, as_whole
+from weylwalk.model.coefficients import Amplitude
 from weylwalk.model.exact import TableJob, amplitude_job
 from weylwalk.model.messages import brief
 from weylwalk.model.sweep import as_data
@@ -21,6 +23,7 @@ from weylwalk.queue.connection import Connection
 from weylwalk.queue.ledger import BATCH_ID, ID
 from weylwalk.queue.status import Status
 from weylwalk.store.local import LocalStore
+from weylwalk.support.tables import Keys
 
 STATES = ("queued", "running", "done", "failed", "cancelled")
 
@@ -59,41 +62,69 @@ class Client(Session):
         client._ledger.patience = 15
         return client
 
-    def _send(self, request: Request, key: str | None) -> Any:
+    def _send(self, request: Request, key: str | None) -> Job | Batch:
         self._check_service()
         accepted = submit(self._ledger, self._messenger, self._change_store, request, key)
         return Batch(self, accepted.batch) if accepted.batch else Job(self, accepted.identifier)
 
-    def submit(self, initial: Any = None, /, *, key: str | None = None, **keys: Any) -> Job:
+    @showing(JobKeys)
+    def submit(
+        self, initial: Source | None = None, /, *, key: str | None = None, **keys: Unpack[JobKeys]
+    ) -> Job:
         """Queue an evolution.
 
-        `initial` is `point(...)`, `gaussian(...)`, `plane_wave(...)`, a `State`, an array, the path of a
-        state file, or a whole job as a file or a dict. `keys` are those of the job file. Submissions with
-        the same `key` are one job.
+        `initial` is `point(...)`, `gaussian(...)`, `plane_wave(...)`, `formula(...)`, a `State`, an array,
+        the path of a state file, or a whole job as a file or a dict. `keys` are those of the job file.
+        Submissions with the same `key` are one job.
         """
-        return self._send(single_request(initial, keys), key)
+        return cast(Job, self._send(single_request(initial, keys), key))
 
+    @showing(JobKeys)
     def map(
-        self, initial: Any, /, sweep: Mapping[str, Any] | None = None, *, key: str | None = None, **keys: Any
+        self,
+        initial: Source,
+        /,
+        sweep: Mapping[str, object] | None = None,
+        *,
+        key: str | None = None,
+        **keys: Unpack[JobKeys],
     ) -> Batch:
         """Queue a job for each combination in `sweep`, such as {"walk.mass": [0.1, 0.2]}."""
         request = make_request(initial, {**keys, "sweep": sweep})
         if request.axes is None:
             raise InputError('map needs a sweep, such as {"t": [10, 20]}')
-        return self._send(request, key)
+        return cast(Batch, self._send(request, key))
 
-    def table(self, t: int, *, key: str | None = None, **keys: Any) -> Job:
-        """Queue a coefficient table. Keys: `region`, `exact`, `chirality`, `device`, `priority`, `name`."""
-        return self._send(Request([Prepared(TableJob.parse(as_data({"t": t, **keys})))]), key)
+    @showing(TableKeys)
+    def table(self, t: int, *, key: str | None = None, **keys: Unpack[TableKeys]) -> Job:
+        """Queue a table of the Weyl propagator, from its closed form."""
+        return cast(Job, self._send(Request([Prepared(TableJob.parse(as_data({"t": t, **keys})))]), key))
 
-    def amplitude(self, t: int, at: Sequence[Any], *, chirality: str = "+", device: str = "auto") -> Any:
+    @overload
+    def amplitude(
+        self, t: int, at: Sequence[int], *, chirality: str = "+", device: str = "auto"
+    ) -> Amplitude: ...
+
+    @overload
+    def amplitude(
+        self, t: int, at: Sequence[Sequence[int]], *, chirality: str = "+", device: str = "auto"
+    ) -> list[Amplitude]: ...
+
+    def amplitude(
+        self,
+        t: int,
+        at: Sequence[int] | Sequence[Sequence[int]],
+        *,
+        chirality: str = "+",
+        device: str = "auto",
+    ) -> Amplitude | list[Amplitude]:
         """The exact propagator to one site, as an `Amplitude`; or to each of a list of sites, as a list."""
         spec, single = amplitude_job(t, at, chirality=chirality, device=device)
-        job = self._send(Request([Prepared(spec)]), None)
+        job = cast(Job, self._send(Request([Prepared(spec)]), None))
         found = job.result().amplitudes()
         return found[0] if single else found
 
-    def job(self, identifier: str) -> Any:
+    def job(self, identifier: str) -> Job | Batch:
         """The `Job` or `Batch` with this id."""
         if BATCH_ID.fullmatch(as_text("the id", identifier)) and (record := self._ledger.batch(identifier)):
             return Batch(self, record)
@@ -119,7 +150,7 @@ class Client(Session):
             if state in (None, s.state) and batch in (None, s.batch) and (name or "") in s.name
         ]
 
-    def workers(self) -> list[dict[str, Any]]:
+    def workers(self) -> list[Keys]:
         """Each live worker's name, process id, threads, memory, GPU and present job."""
         return self._ledger.workers()
 

@@ -6,7 +6,7 @@ import re
 import time
 from collections.abc import Callable, Sequence
 from operator import methodcaller
-from typing import Any
+from typing import Generic, TypeVar
 
 from weylwalk.client.session import Session
 from weylwalk.errors import (
@@ -23,6 +23,8 @@ from weylwalk.model.messages import brief
 from weylwalk.queue.ledger import FINAL_STATES, Fields
 from weylwalk.queue.status import BatchStatus, Status
 
+S = TypeVar("S", bound=Status | BatchStatus)
+
 WAITING_PATIENCE = 3600
 """How long a waiting client outlasts a broker that is down, in seconds."""
 QUIET_SECONDS = 10
@@ -38,14 +40,14 @@ def _seconds(timeout: object) -> float:
     return math.inf if isinstance(timeout, float) and timeout == math.inf else as_real("timeout", timeout)
 
 
-class Handle:
+class Handle(Generic[S]):
     def __init__(self, client: Session, identifier: str) -> None:
         self._client, self._ledger, self.id = client, client._ledger, identifier
 
-    def status(self) -> Any:
+    def status(self) -> S:
         raise NotImplementedError
 
-    def _poll(self) -> Any:
+    def _poll(self) -> S:
         return self.status()
 
     def _why_waiting(self, job: str, fields: Fields) -> str:
@@ -61,7 +63,7 @@ class Handle:
             return ""
         return f"waiting for a free worker, with {self._ledger.position(job) or 0} jobs ahead"
 
-    def wait(self, timeout: float | None = None, *, progress: Callable[[Any], None] | None = None) -> Any:
+    def wait(self, timeout: float | None = None, *, progress: Callable[[S], None] | None = None) -> S:
         """The status once the work has ended, however it ended. `progress` is called with each status."""
         timeout = None if timeout is None else _seconds(timeout)
         if progress is not None and not callable(progress):

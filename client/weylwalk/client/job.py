@@ -2,7 +2,6 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 from weylwalk.client.handle import Handle, require_done, unknown
 from weylwalk.errors import (
@@ -13,11 +12,12 @@ from weylwalk.queue.status import Status, result_record
 from weylwalk.results.fetch import fetch_result, prepare_directory
 from weylwalk.results.result import (
     Result,
-    open_result,
+    open_job_result,
 )
+from weylwalk.support.tables import Keys
 
 
-class Job(Handle):
+class Job(Handle[Status]):
     def status(self) -> Status:
         if not (fields := self._ledger.job(self.id)):
             raise unknown(self.id)
@@ -25,7 +25,7 @@ class Job(Handle):
             fields["reason"] = "; ".join(filter(None, (self._why_waiting(self.id, fields), fields["reason"])))
         return Status.of(self.id, fields)
 
-    def _record(self) -> dict[str, Any]:
+    def _record(self) -> Keys:
         fields, items = self._ledger.with_items(self.id)
         if not fields:
             raise unknown(self.id)
@@ -37,8 +37,8 @@ class Job(Handle):
             require_done(self.wait(timeout))
         return Result(self._record(), self._client._store, f"jobs/{self.id}/")
 
-    def _fetch(self, directory: Path, **options: Any) -> None:
-        fetch_result(self._record(), self._client._store, f"jobs/{self.id}/", directory, **options)
+    def _fetch(self, directory: Path, *, link: bool = False) -> None:
+        fetch_result(self._record(), self._client._store, f"jobs/{self.id}/", directory, link=link)
 
     def fetch(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> Result:
         """Copy what the job has stored so far. Fetching again adds what is new, and repairs damage."""
@@ -46,7 +46,7 @@ class Job(Handle):
         directory = as_path("directory", directory)
         prepare_directory(directory, self.id, overwrite=as_flag("overwrite", overwrite))
         self._fetch(directory)
-        return open_result(directory)
+        return open_job_result(directory.resolve())
 
     def cancel(self) -> None:
         """Ask the job to stop. It keeps its snapshots, and `retry` resumes it."""

@@ -6,7 +6,7 @@ import os
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -45,14 +45,14 @@ class Request:
     """One job, or one for each combination of `axes`."""
 
     jobs: list[Prepared]
-    axes: dict[str, list[Any]] | None = None
+    axes: dict[str, list[object]] | None = None
 
     @property
     def fingerprint(self) -> str:
         return fingerprint([[job.spec.plain() for job in self.jobs], self.axes])
 
 
-def fingerprint(data: Any) -> str:
+def fingerprint(data: object) -> str:
     return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:32]
 
 
@@ -194,14 +194,14 @@ def make_request(what: object, keys: Mapping[str, object], *, upload: bool = Tru
     return Request(jobs, axes)
 
 
-def single_request(what: Any, keys: Mapping[str, Any], *, upload: bool = True) -> Request:
+def single_request(what: object, keys: Mapping[str, object], *, upload: bool = True) -> Request:
     request = make_request(what, keys, upload=upload)
     if request.axes is not None:
         raise InputError("this job has a sweep, which makes a batch: use Client.map")
     return request
 
 
-def prepare(what: Any, keys: Mapping[str, Any]) -> tuple[Evolution, Mapping[str, State]]:
+def prepare(what: object, keys: Mapping[str, object]) -> tuple[Evolution, Mapping[str, State]]:
     """One job, to run in this process."""
     (job,) = single_request(what, keys, upload=False).jobs
     return cast(Evolution, job.spec), job.inputs

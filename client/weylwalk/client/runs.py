@@ -6,14 +6,19 @@ import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from weylwalk.client.embedded import EmbeddedService
 from weylwalk.client.prepare import Request
 from weylwalk.errors import InputError
+from weylwalk.queue.status import BatchStatus, Status
 from weylwalk.results.fetch import held_record, prepare_directory
-from weylwalk.results.result import open_result
+from weylwalk.results.result import BatchResult, Result, open_result
 from weylwalk.store.local import write_atomically
+
+if TYPE_CHECKING:
+    from weylwalk.client.batch import Batch
+    from weylwalk.client.job import Job
 
 WORK = ".weylwalk"
 """Inside the output directory: the note of the run, and the embedded service's ledger and store."""
@@ -53,14 +58,18 @@ def _discard(out: Path, created: bool) -> None:
 
 
 def run_into(
-    request: Request, out: Path, connect: str | None, wait: Callable[[Any], Any], *, overwrite: bool = False
-) -> Any:
+    request: Request,
+    out: Path,
+    connect: str | None,
+    wait: Callable[["Job | Batch"], Status | BatchStatus],
+    *,
+    overwrite: bool = False,
+) -> Result | BatchResult:
     """An old result in `out` is replaced only once the new one has been computed."""
     created = not out.exists()
     key = _run_key(request, out, overwrite)
     service = None if connect else EmbeddedService((out / WORK).resolve(), 1)
     # Imported only now, while the service starts.
-    from weylwalk.client.batch import Batch
     from weylwalk.client.client import Client
     from weylwalk.client.handle import require_done
 
@@ -73,7 +82,7 @@ def run_into(
                 handle.retry()
             status = wait(handle)
             started = _tried(status)
-            if status.state == "done" or (isinstance(handle, Batch) and status.counts["done"]):
+            if status.state == "done" or (isinstance(status, BatchStatus) and status.counts["done"]):
                 prepare_directory(out, handle.id, overwrite=overwrite)
                 handle._fetch(out, link=service is not None)
             require_done(status)
@@ -85,5 +94,5 @@ def run_into(
     return open_result(out)
 
 
-def _tried(status: Any) -> bool:
+def _tried(status: Status | BatchStatus) -> bool:
     return any(job.attempts for job in getattr(status, "jobs", [status]))

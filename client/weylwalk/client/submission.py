@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from weylwalk.client.prepare import Request, fingerprint
 from weylwalk.errors import InputError, ServiceError, log
@@ -20,6 +19,7 @@ from weylwalk.queue.unconfirmed import Note
 from weylwalk.store.base import Store
 from weylwalk.store.group import MANIFEST
 from weylwalk.store.snapshot import write_state
+from weylwalk.support.tables import Keys
 
 ChangeStore = Callable[[Callable[[Store], None]], None]
 """Carries out a change on the store, by whichever way this client may write to it."""
@@ -30,11 +30,11 @@ class Accepted:
     """The id of the job or batch, the batch's record, and the (id, device) of each job that is new."""
 
     identifier: str
-    batch: dict[str, Any] | None
+    batch: Keys | None
     queued: list[tuple[str, str]]
 
 
-def _require_room(spec: Spec, workers: Sequence[dict[str, Any]]) -> None:
+def _require_room(spec: Spec, workers: Sequence[Keys]) -> None:
     """A bound that no method can beat. The workers' planners make the real decision."""
     if isinstance(spec, Evolution) and workers:
         layout = Layout(spec)
@@ -44,7 +44,7 @@ def _require_room(spec: Spec, workers: Sequence[dict[str, Any]]) -> None:
             raise too_large(spec, least, room)
 
 
-def _own_uploads(spec: Spec, identifier: str) -> dict[str, Any]:
+def _own_uploads(spec: Spec, identifier: str) -> Keys:
     """The job's keys, with uploads named for this submission, so that deleting another cannot take them."""
     if isinstance(spec, Evolution) and spec.uploads:
         names = {key: {"id": fingerprint([identifier, upload])} for key, upload in spec.uploads.items()}
@@ -54,7 +54,7 @@ def _own_uploads(spec: Spec, identifier: str) -> dict[str, Any]:
     return spec.plain()
 
 
-def _entries(request: Request, identifier: str) -> tuple[dict[str, dict[str, Any]], dict[str, State]]:
+def _entries(request: Request, identifier: str) -> tuple[dict[str, Keys], dict[str, State]]:
     """The ledger's entry for each job, and the states to upload, by their ids."""
     jobs, content = {}, request.fingerprint
     inputs: dict[str, State] = {}

@@ -2,9 +2,9 @@
 
 import re
 import tomllib
-from typing import Any
 
 from weylwalk.model.sweep import MAX_DEPTH
+from weylwalk.support.tables import Keys
 
 _STRING_OR_COMMENT = re.compile(r"""("(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*)""")
 _LONG_KEY = re.compile(rf"\.(?:[\w \t-]*+\.){{{MAX_DEPTH}}}")
@@ -17,7 +17,7 @@ def untypeset(text: str) -> str:
     return "".join(pieces)
 
 
-def parse_toml(text: str) -> dict[str, Any]:
+def parse_toml(text: str) -> Keys:
     """Raises `ValueError`. A key of very many parts is refused first: it would take `tomllib` minutes."""
     if _LONG_KEY.search(_STRING_OR_COMMENT.sub("", text)):
         raise ValueError(f"a dotted key has more than {MAX_DEPTH} parts")

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from weylwalk.errors import InputError
 from weylwalk.model.arguments import as_site, as_whole
@@ -18,7 +18,7 @@ MAX_SPARSE_BYTES = 2**31
 """Scattered sites may fill this much with zeros; beyond it, they must be at least 1/64 of their block."""
 
 
-def _numbers(name: str, values: Any) -> np.ndarray:
+def _numbers(name: str, values: ArrayLike) -> np.ndarray:
     try:
         array = np.asarray(listed(values) if isinstance(values, range) else values)
     except ValueError:
@@ -28,7 +28,7 @@ def _numbers(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def _amplitudes(values: Any) -> np.ndarray:
+def _amplitudes(values: ArrayLike) -> np.ndarray:
     array = _numbers("amplitudes", values)
     array = array.astype(np.complex128, copy=False)
     with np.errstate(all="ignore"):
@@ -39,7 +39,7 @@ def _amplitudes(values: Any) -> np.ndarray:
     return array
 
 
-def from_array(array: Any, origin: Sequence[int] | None = None, spacing: int | None = None) -> State:
+def from_array(array: ArrayLike, origin: Sequence[int] | None = None, spacing: int | None = None) -> State:
     """A state from an array (component, x, y, z), whose first cell is the site `origin`.
 
     With spacing 2, the default, the array is one sublattice. With spacing 1 it covers every coordinate.
@@ -63,14 +63,14 @@ def from_array(array: Any, origin: Sequence[int] | None = None, spacing: int | N
     return State(tuple(blocks), dimension, data.shape[0], spacing_assumed=assumed)
 
 
-def from_sites(positions: Any, amplitudes: Any) -> State:
+def from_sites(positions: ArrayLike, amplitudes: ArrayLike) -> State:
     """A state from whole coordinates (N, d) and their amplitudes (N, components)."""
     return gather(positions, amplitudes, lambda row: f"row {row}")
 
 
 def gather(
-    positions: Any,
-    amplitudes: Any,
+    positions: ArrayLike,
+    amplitudes: ArrayLike,
     name_row: Callable[[int], str],
     period: Period = None,
     body_centred: bool = False,

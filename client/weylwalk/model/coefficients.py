@@ -15,6 +15,7 @@ import numpy as np
 
 from weylwalk.errors import InputError
 from weylwalk.model.messages import brief
+from weylwalk.support.tables import Keys
 from weylwalk.support.units import size_text, time_text
 
 MAX_TABLE_T = 2000
@@ -44,6 +45,7 @@ def integer_text(value: int) -> str:
 
 
 def parse_integer(text: str) -> Any:
+    """An integer; but at t = 0 the coefficients are halves."""
     value = decimal.Decimal(text)
     return int(value) if value == value.to_integral_value() else float(value)
 
@@ -62,7 +64,7 @@ def entries(r: Any) -> list[Any]:
     return [r[0] + r[1], r[3] - r[2], r[1] - r[0], r[2] + r[3]]
 
 
-def fold(t: int, k: Any) -> Any:
+def fold(t: int, k: int | np.ndarray) -> np.ndarray:
     """The count in the computed octant that mirrors `k`."""
     return np.minimum(k, t - k)
 
@@ -91,7 +93,7 @@ def scale_exponent(t: int) -> int:
     return 2 * t - t // 2
 
 
-def phase(t: int, sign: int, total: Any) -> Any:
+def phase(t: int, sign: int, total: int | np.ndarray) -> np.ndarray:
     """(ζ*)^t · 2^e · (s·i)^total. Its parts are 0 or ±1, so multiplying a real number by it is exact."""
     return _POWERS_OF_I[sign * (total - t // 2) % 4] * (1 - sign * 1j * (t % 2))
 
@@ -153,7 +155,7 @@ class Amplitude:
         shift = max(0, square.bit_length() - 64)
         return (math.log2(square >> shift) + (shift - 3 * self.t)) * math.log10(2) / 2
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> Keys:
         def finite(value: float) -> float | None:
             return value if math.isfinite(value) else None
 
@@ -170,7 +172,7 @@ class Amplitude:
         }
 
     @classmethod
-    def from_json(cls, data: dict[str, Any]) -> Self:
+    def from_json(cls, data: Keys) -> Self:
         """The inverse of `to_json`."""
         try:
             t, at, sign = int(data["t"]), tuple(map(int, data["at"])), {"+": 1, "-": -1}[data["chirality"]]

@@ -1,7 +1,7 @@
 """The specifications of jobs that evaluate the closed form: tables, and amplitudes at single sites."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, StrictBool, model_validator
@@ -81,7 +81,7 @@ class AmplitudeJob(Queued):
         return self
 
 
-def amplitude_job(t: int, at: Any, **keys: Any) -> tuple[AmplitudeJob, bool]:
+def amplitude_job(t: int, at: object, **keys: object) -> tuple[AmplitudeJob, bool]:
     """The job for one site or a list of them, and whether it was one."""
     sites = as_data(at)
     single = not (isinstance(sites, list) and sites and isinstance(sites[0], list))
@@ -96,7 +96,7 @@ def kind_of(spec: Spec) -> str:
     return next(name for name, cls in KINDS.items() if isinstance(spec, cls))
 
 
-def parse_spec(kind: str, keys: Any) -> Spec:
+def parse_spec(kind: str, keys: object) -> Spec:
     if kind not in KINDS:
         raise InputError(f"unknown kind of job {kind!r}")
     return KINDS[kind].parse(keys)

@@ -25,9 +25,7 @@ from weylwalk.model.formulas.parser import names_in, parse, syntax_tree
 from weylwalk.model.formulas.scope import blaming, constant_formula
 from weylwalk.model.messages import brief, suggestion
 from weylwalk.model.numerals import parse_complex
-
-Keys = dict[str, Any]
-"""A table as TOML or JSON holds it. The type of a value depends on its key."""
+from weylwalk.support.tables import Keys
 
 MAX_COORDINATE = 10**15
 MAX_VALUES = 10**6
@@ -99,12 +97,12 @@ def spelled(value: complex | str) -> str:
     return value if isinstance(value, str) else repr(value).strip("()")
 
 
-def _one_or_more(value: Any) -> Any:
+def _one_or_more(value: object) -> object:
     """A lone number stands for a list of one, as in a one-dimensional job."""
     return [value] if isinstance(value, numbers.Real | str) else value
 
 
-def _sign(value: Any) -> Any:
+def _sign(value: object) -> object:
     return value.strip().replace("−", "-") if isinstance(value, str) else value
 
 
@@ -123,7 +121,7 @@ Matrix = tuple[tuple[Complex, ...], ...]
 AS_SIGN = BeforeValidator(_sign)
 
 
-def listed(value: Any) -> Any:
+def listed(value: object) -> Any:
     """An array, a range or an iterator as plain lists, if it is not too long. Others are unchanged."""
     if isinstance(value, Iterator | range):
         value = list(islice(value, MAX_VALUES + 1))
@@ -135,9 +133,9 @@ def listed(value: Any) -> Any:
     return value
 
 
-def fold_keys(table: Mapping[Any, Any]) -> dict[str, Any]:
+def fold_keys(table: Mapping[str, object]) -> Keys:
     """The table with its names in lower case, and arrays as lists unless they are a state."""
-    folded: dict[str, Any] = {}
+    folded: Keys = {}
     for name, value in table.items():
         head, dot, rest = str(name).strip().partition(".")
         key = head.lower() + dot + (rest if head.lower() in NAMED_TABLES else rest.lower())
@@ -174,7 +172,7 @@ class Frozen(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, table: Any) -> Any:
+    def _known_keys(cls, table: object) -> object:
         if not isinstance(table, Mapping):
             return table
         folded = fold_keys(table)
@@ -198,13 +196,13 @@ class Frozen(BaseModel):
         return suggestion(key, cls.model_fields)
 
     @classmethod
-    def parse(cls, table: Any) -> Self:
+    def parse(cls, table: object) -> Self:
         try:
             return cls.model_validate(table)
         except ValidationError as error:
             raise InputError(first_problem(error)) from None
 
-    def plain(self) -> dict[str, Any]:
+    def plain(self) -> Keys:
         """The table as JSON data, which `parse` reads back exactly."""
         return self.model_dump(mode="json", exclude_none=True)
 
@@ -224,10 +222,10 @@ def first_problem(error: ValidationError) -> str:
     return f"{where}: {text}" if where else text
 
 
-def by_kind(kinds: Mapping[str, type[Frozen]], default: str | None = None) -> Callable[[Any], Any]:
+def by_kind(kinds: Mapping[str, type[Frozen]], default: str | None = None) -> Callable[[object], object]:
     """A validator that picks a table's class by its `kind` key."""
 
-    def pick(table: Any) -> Any:
+    def pick(table: object) -> object:
         if isinstance(table, tuple(kinds.values())):
             return table
         if not isinstance(table, Mapping):
@@ -248,6 +246,6 @@ def by_kind(kinds: Mapping[str, type[Frozen]], default: str | None = None) -> Ca
     return pick
 
 
-def require_length(name: str, values: tuple[Any, ...] | None, length: int, meaning: str) -> None:
+def require_length(name: str, values: tuple[object, ...] | None, length: int, meaning: str) -> None:
     if values is not None and len(values) != length:
         raise InputError(f"{name} needs {length} entries, one per {meaning}, found {len(values)}")

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, NamedTuple, Self, TypeVar
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -13,6 +13,7 @@ from weylwalk.model.fields import AXES, Frozen, Site, Whole, listed
 
 Bounds = tuple[tuple[int, int] | None, ...]
 """Per axis, the first and last coordinate, or None for no limit."""
+Place = TypeVar("Place", float, np.ndarray)
 Cells = tuple[slice, ...]
 Period = tuple[int, ...] | None
 
@@ -29,7 +30,7 @@ class Lattice(Frozen):
     period: Annotated[Site, AfterValidator(_positive)] | None = None
 
 
-def _interval(value: Any) -> Any:
+def _interval(value: object) -> object:
     value = listed(value)
     if isinstance(value, int | float | str):
         return (value, value)
@@ -62,7 +63,7 @@ def bounds_text(bounds: Bounds) -> str:
     return ", ".join(f"{AXES[a]} = {b[0]}..{b[1]}" for a, b in enumerate(bounds) if b is not None)
 
 
-def wrap(coordinates: Any, period: Any) -> Any:
+def wrap(coordinates: Place, period: int | np.ndarray) -> Place:
     """The same places on a torus, as coordinates in [−period/2, period/2)."""
     return (coordinates + period // 2) % period - period // 2
 

@@ -1,7 +1,6 @@
 """Labelled arrays that are read only where they are indexed."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray
@@ -15,15 +14,15 @@ class _Lazy(BackendArray):
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype, read: Callable[[Cells], np.ndarray]) -> None:
         self.shape, self.dtype, self._read = shape, dtype, read
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         return indexing.explicit_indexing_adapter(
             key, self.shape, indexing.IndexingSupport.BASIC, self._basic
         )
 
-    def __deepcopy__(self, memo: Any) -> "_Lazy":
+    def __deepcopy__(self, memo: object) -> "_Lazy":
         return self
 
-    def _basic(self, key: tuple[Any, ...]) -> np.ndarray:
+    def _basic(self, key: tuple[int | slice, ...]) -> np.ndarray:
         spans = [
             range(n)[k] if isinstance(k, slice) else range(n)[k:][:1]
             for k, n in zip(key, self.shape, strict=True)
@@ -41,7 +40,7 @@ def lazy_array(
     coordinates: Mapping[str, np.ndarray],
     dtype: np.dtype,
     read: Callable[[Cells], np.ndarray],
-    attributes: Mapping[str, Any],
+    attributes: Mapping[str, object],
 ) -> xarray.DataArray:
     data = indexing.LazilyIndexedArray(_Lazy(tuple(map(len, coordinates.values())), dtype, read))
     return xarray.Dataset(

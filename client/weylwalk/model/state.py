@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, Protocol
+from typing import TYPE_CHECKING, Literal, Protocol
 
 import numpy as np
 
 from weylwalk.errors import InputError
-from weylwalk.model.arguments import as_bounds, as_flag, as_site
+from weylwalk.model.arguments import as_bounds, as_flag, as_site, as_whole
 from weylwalk.model.fields import AXES
 from weylwalk.model.lattice import Bounds, Cells, Grid, Period, Reach, bounds_text, hull, tiles, wrap
 from weylwalk.model.messages import brief
@@ -137,7 +137,9 @@ class State:
         return replace(self, blocks=tuple(map(Block.of, (block.grid for block in self.blocks), owned)))
 
     def coordinates(self, axis: int) -> np.ndarray:
-        """Those that any block has along an axis."""
+        """Those that any block has along an axis: 0, 1 or 2."""
+        if not 0 <= (axis := as_whole("axis", axis)) < self.dimension:
+            raise InputError(f"axis must be from 0 to {self.dimension - 1}, found {axis}")
         return np.unique(
             np.concatenate([np.zeros(0, int), *(block.grid.coordinates(axis) for block in self.blocks)])
         )
@@ -259,7 +261,7 @@ def paste(state: State, target: np.ndarray, grid: Grid, period: Period = None) -
                 target[:, *_index(placed)] = values
 
 
-def _index(axes: list[np.ndarray]) -> tuple[Any, ...]:
+def _index(axes: list[np.ndarray]) -> tuple[slice | np.ndarray, ...]:
     """An outer index; slices where the cells are consecutive, since those copy far faster."""
     if all((np.diff(index) == 1).all() for index in axes):
         return tuple(slice(index[0], index[-1] + 1) for index in axes)

@@ -11,16 +11,17 @@ from weylwalk.errors import InputError
 from weylwalk.model.fields import MAX_VALUES, NAMED_TABLES, Frozen, fold_keys, listed
 from weylwalk.model.inputs import Held
 from weylwalk.model.messages import brief
+from weylwalk.support.tables import Keys
 
 MAX_JOBS = 10_000
 MAX_DEPTH = 32
 
 
-def as_data(value: Any) -> Any:
+def as_data(value: object) -> Any:
     """Nested tables and lists with lower-case keys, and without models, arrays or complex numbers."""
     counter = count()
 
-    def convert(value: Any, depth: int, named: bool = False) -> Any:
+    def convert(value: object, depth: int, named: bool = False) -> object:
         if depth > MAX_DEPTH or next(counter) > MAX_VALUES:
             raise InputError(f"a job may hold at most {MAX_VALUES} values, at most {MAX_DEPTH} levels deep")
         if type(value) in (int, float, str, Held):
@@ -40,7 +41,7 @@ def as_data(value: Any) -> Any:
     return convert(value, 0)
 
 
-def _dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _dotted(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
     named = prefix[:-1] in NAMED_TABLES
     for key, value in (
         {str(key): value for key, value in table.items()} if named else fold_keys(table)
@@ -53,7 +54,7 @@ def _dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, A
             yield prefix + key, value
 
 
-def sweep_axes(sweep: Any) -> dict[str, list[Any]]:
+def sweep_axes(sweep: object) -> dict[str, list[object]]:
     """The values of each parameter, by its dotted name."""
     if not isinstance(sweep, Mapping) or not sweep:
         raise InputError('sweep must be a table of lists, such as "walk.mass" = [0.1, 0.2]')
@@ -70,12 +71,12 @@ def sweep_axes(sweep: Any) -> dict[str, list[Any]]:
     return as_data(axes)
 
 
-def combinations(axes: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+def combinations(axes: Mapping[str, list[object]]) -> list[Keys]:
     """The parameters of each job; the last one varies fastest."""
     return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
 
 
-def with_parameters(keys: Mapping[str, Any], parameters: Mapping[str, Any]) -> dict[str, Any]:
+def with_parameters(keys: Mapping[str, object], parameters: Mapping[str, object]) -> Keys:
     result = dict(keys)
     for name, value in parameters.items():
         *parents, last = name.split(".")

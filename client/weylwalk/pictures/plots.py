@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import cycle, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib import colormaps, colors
@@ -25,6 +25,9 @@ from weylwalk.pictures.phase import draw_phase
 from weylwalk.pictures.raster import Raster, picture, rasterise
 from weylwalk.results.result import BatchResult, Result
 from weylwalk.store.local import replacing
+from weylwalk.support.tables import Keys
+
+T = TypeVar("T")
 
 DECADES = 8
 MAX_FRAMES = 200
@@ -35,22 +38,21 @@ _COLOURS = colormaps["magma"].with_extremes(bad="black", under="black")
 
 @dataclass(frozen=True)
 class _Request:
-    source: Any
+    source: State | Result | BatchResult
     kind: str
     t: int | None
     axis: str | None
     at: int | None
     log: bool
 
-    def of(self, *kinds: type) -> Any:
+    def of(self, *kinds: type[T]) -> T:
         if not isinstance(self.source, kinds):
             needs = "a batch" if kinds == (BatchResult,) else "one job's result, such as jobs/0000 of a batch"
             raise InputError(f"a picture of kind {self.kind!r} needs {needs}")
         return self.source
 
     def state(self) -> State:
-        source = self.of(State, Result)
-        return source if isinstance(source, State) else source.snapshot(self.t)
+        return self.source if isinstance(self.source, State) else self.of(Result).snapshot(self.t)
 
     def frames(self) -> Iterator[State]:
         """The snapshots, thinned evenly if there are very many. Empty windows are left out."""
@@ -61,7 +63,7 @@ class _Request:
         return (state for state in map(result.snapshot, times) if state.blocks)
 
 
-def _norm(top: float, log: bool) -> Any:
+def _norm(top: float, log: bool) -> colors.Normalize:
     top = top or 1.0
     return colors.LogNorm(top * 10.0**-DECADES, top) if log else colors.Normalize(0, top)
 
@@ -70,7 +72,7 @@ def _centres(edges: np.ndarray) -> np.ndarray:
     return (edges[1:] + edges[:-1]) / 2
 
 
-def _style(count: int) -> dict[str, Any]:
+def _style(count: int) -> Keys:
     few = count <= FEW_SITES
     return {"marker": "o" if few else "", "linestyle": "" if few else "-", "markersize": 4, "linewidth": 1.2}
 
@@ -144,11 +146,17 @@ def _spacetime(figure: Figure, request: _Request) -> None:
 
 
 def _series(figure: Figure, request: _Request) -> None:
-    source = request.of(Result, BatchResult)
-    batch = isinstance(source, BatchResult)
-    runs: Any = zip(source.parameters, source, strict=True) if batch else [({}, source)]
-    figure.set_size_inches(7, 8)
-    panels = figure.subplots(4, sharex=True)
+    source, batch = request.source, isinstance(request.source, BatchResult)
+    runs = (
+        list(zip(source.parameters, source, strict=True))
+        if isinstance(source, BatchResult)
+        else [({}, request.of(Result))]
+    )
+    measures = list(
+        dict.fromkeys(name for _, result in runs for name in result.record["job"].get("measure", ()))
+    )
+    figure.set_size_inches(7, 10 if measures else 8)
+    panels = figure.subplots(4 + bool(measures), sharex=True)
     for (parameters, result), style in zip(runs, cycle(range(10)), strict=False):
         if batch and not result.record["items"]:
             continue
@@ -157,7 +165,7 @@ def _series(figure: Figure, request: _Request) -> None:
         if not set(names) <= set(data["axis"].values):
             raise InputError(f"this walk has no axis {brief(request.axis)}")
         caption = ", ".join(f"{name} = {value}" for name, value in parameters.items()).replace("$", r"\$")
-        look: dict[str, Any] = {
+        look: Keys = {
             "marker": "." if len(data["t"]) < 30 else None,
             **({"color": f"C{style}"} if batch else {}),
         }
@@ -171,9 +179,14 @@ def _series(figure: Figure, request: _Request) -> None:
         if "absorbed" in data and not batch:
             panels[3].plot(data["t"], data["absorbed"], label="absorbed", **look)
             panels[3].legend()
+        for name, line in zip((name for name in measures if name in data), cycle(("-", "--", ":"))):
+            panels[4].plot(data["t"], data[name], label=name, linestyle=line, **look)
+    if measures:
+        panels[4].set_ylabel("measures")
+        panels[4].legend(handles=panels[4].lines[: len(measures)], fontsize="small")
     along = f" along {request.axis or 'x'}" if batch else ""
     for panel, label in zip(
-        panels, (f"mean{along}", f"width{along}", "entropy (bits)", "probability"), strict=True
+        panels, (f"mean{along}", f"width{along}", "entropy (bits)", "probability"), strict=False
     ):
         panel.set_ylabel(label)
     for panel in panels[:3]:
@@ -182,7 +195,8 @@ def _series(figure: Figure, request: _Request) -> None:
             panel.set_ylim(panel.dataLim.y0 - 0.5, panel.dataLim.y0 + 0.5)
     if request.log:
         panels[1].set_yscale("log")
-    panels[3].set(xlabel="t", ylim=(-0.05, 1.05 * max(1, panels[3].dataLim.y1)))
+    panels[-1].set_xlabel("t")
+    panels[3].set(ylim=(-0.05, 1.05 * max(1, panels[3].dataLim.y1)))
     if 0 < len(panels[0].lines) <= 10:
         panels[0].legend(fontsize="small")
 

@@ -13,6 +13,7 @@ from typing import Any
 
 from weylwalk.errors import ServiceError
 from weylwalk.queue.broker import Broker
+from weylwalk.support.tables import Keys
 
 FORMAT_VERSION = 1
 ID = re.compile(r"[0-9a-f]{16}")
@@ -24,11 +25,11 @@ _SCRIPT = Path(__file__).with_name("ledger.lua").read_text()
 Fields = dict[str, str]
 
 
-def _texts(values: Mapping[str, Any]) -> Fields:
+def _texts(values: Mapping[str, object]) -> Fields:
     return {k: v if isinstance(v, str) else json.dumps(v) for k, v in values.items() if v is not None}
 
 
-def _fields(values: Mapping[str, Any]) -> str:
+def _fields(values: Mapping[str, object]) -> str:
     return json.dumps(_texts(values))
 
 
@@ -60,7 +61,7 @@ class Ledger(Broker):
     def _script(self) -> Any:
         return self._redis.register_script(_SCRIPT)
 
-    def _do(self, operation: str, *arguments: Any) -> Any:
+    def _do(self, operation: str, *arguments: object) -> Any:
         return self._call(lambda: self._script(args=[operation, *arguments]))
 
     def settings(self) -> Fields:
@@ -90,8 +91,8 @@ class Ledger(Broker):
 
     def submit(
         self,
-        jobs: Mapping[str, Mapping[str, Any]],
-        batch: Mapping[str, Any] | None = None,
+        jobs: Mapping[str, Mapping[str, object]],
+        batch: Mapping[str, object] | None = None,
         reservation: Reservation | None = None,
     ) -> bool:
         """Accept all the jobs; or none, if the reservation has lapsed. A known id is left as it is."""
@@ -104,7 +105,7 @@ class Ledger(Broker):
         record = json.dumps({**batch, **marks}) if batch else ""
         return bool(self._do("submit", name, identifier, json.dumps(entries), record))
 
-    def batch(self, identifier: str) -> dict[str, Any] | None:
+    def batch(self, identifier: str) -> Keys | None:
         found = self._call(lambda: self._redis.get(f"weylwalk:{identifier}"))
         return {name: value for name, value in json.loads(found).items() if name != "key"} if found else None
 
@@ -118,10 +119,10 @@ class Ledger(Broker):
     def field(self, jobs: Sequence[str], name: str) -> list[str | None]:
         return self._pipeline(lambda pipe: [pipe.hget(f"weylwalk:job:{job}", name) for job in jobs])
 
-    def with_items(self, job: str) -> tuple[Fields, list[dict[str, Any]]]:
+    def with_items(self, job: str) -> tuple[Fields, list[Keys]]:
         return self.all_with_items([job])[0]
 
-    def all_with_items(self, jobs: Sequence[str]) -> list[tuple[Fields, list[dict[str, Any]]]]:
+    def all_with_items(self, jobs: Sequence[str]) -> list[tuple[Fields, list[Keys]]]:
         """Each job's fields and what it has committed, as of one moment."""
         found = self._pipeline(
             lambda pipe: [pipe.hgetall(f"weylwalk:job:{job}").hvals(f"weylwalk:items:{job}") for job in jobs],
@@ -154,17 +155,17 @@ class Ledger(Broker):
         epoch = self._do("claim", job, epoch, worker, os.getpid(), token, seconds)
         return Claim(job, epoch, token) if epoch else None
 
-    def renew(self, claim: Claim, seconds: float, fields: Mapping[str, Any]) -> str:
+    def renew(self, claim: Claim, seconds: float, fields: Mapping[str, object]) -> str:
         """Extend the lease and report progress. Answers "ok", "cancel" or "fenced"."""
         return self._do("renew", claim.job, claim.token, seconds, _fields(fields))
 
-    def commit(self, claim: Claim, name: str, item: Mapping[str, Any]) -> bool:
+    def commit(self, claim: Claim, name: str, item: Mapping[str, object]) -> bool:
         return bool(self._do("commit", claim.job, claim.token, name, json.dumps(item)))
 
-    def finish(self, claim: Claim, state: str, reason: str, fields: Mapping[str, Any]) -> bool:
+    def finish(self, claim: Claim, state: str, reason: str, fields: Mapping[str, object]) -> bool:
         return bool(self._do("finish", claim.job, claim.token, state, reason, _fields(fields)))
 
-    def release(self, claim: Claim, reason: str, fields: Mapping[str, Any] | None = None) -> str:
+    def release(self, claim: Claim, reason: str, fields: Mapping[str, object] | None = None) -> str:
         """Hand the job back. Like `bury` and `reap`, it returns the new state, or "" if nothing changed."""
         return self._do("release", claim.job, claim.token, reason, _fields(fields or {}))
 
@@ -198,20 +199,20 @@ class Ledger(Broker):
         entry = json.dumps({"gpu": gpu, "expires": self.now() + seconds})
         self._pipeline(lambda pipe: pipe.hset(_STARTING, name, entry).hdel(_WORKERS, name), atomic=True)
 
-    def announce(self, worker: Mapping[str, Any], seconds: float) -> None:
+    def announce(self, worker: Mapping[str, object], seconds: float) -> None:
         name, entry = worker["name"], json.dumps({**worker, "expires": self.now() + seconds})
         self._pipeline(lambda pipe: pipe.hset(_WORKERS, name, entry).hdel(_STARTING, name), atomic=True)
 
     def withdraw(self, name: str) -> None:
         self._pipeline(lambda pipe: pipe.hdel(_WORKERS, name).hdel(_STARTING, name))
 
-    def roll_call(self) -> tuple[list[dict[str, Any]], dict[str, bool]]:
+    def roll_call(self) -> tuple[list[Keys], dict[str, bool]]:
         """As of one moment: the `workers`, and for each one that is starting, whether it may bring a GPU."""
         (seconds, micro), *tables = self._pipeline(
             lambda pipe: pipe.time().hgetall(_WORKERS).hgetall(_STARTING), atomic=True
         )
         now = seconds + micro / 1e6
-        live: list[dict[str, dict[str, Any]]] = []
+        live: list[dict[str, Keys]] = []
         for key, table in zip((_WORKERS, _STARTING), tables, strict=True):
             entries = {name: json.loads(text) for name, text in sorted(table.items())}
             if gone := [name for name, entry in entries.items() if entry["expires"] < now - 3600]:
@@ -219,6 +220,6 @@ class Ledger(Broker):
             live.append({name: entry for name, entry in entries.items() if entry["expires"] > now})
         return list(live[0].values()), {name: entry["gpu"] for name, entry in live[1].items()}
 
-    def workers(self) -> list[dict[str, Any]]:
+    def workers(self) -> list[Keys]:
         """The workers that have been heard from within their lease."""
         return self.roll_call()[0]

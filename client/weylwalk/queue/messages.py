@@ -2,11 +2,12 @@
 
 import ssl
 from collections.abc import Iterable
-from typing import Any
 
 from celery import Celery
 from kombu.exceptions import KombuError
 from redis import RedisError
+
+from weylwalk.support.tables import Keys
 
 TASK = "weylwalk.run"
 SHARED_QUEUE = "weylwalk.any"
@@ -17,7 +18,7 @@ def own_queue(worker: str) -> str:
     return f"weylwalk.worker.{worker}"
 
 
-def settings(broker: str) -> dict[str, Any]:
+def settings(broker: str) -> Keys:
     verified = {"ssl_cert_reqs": ssl.CERT_REQUIRED, "ssl_check_hostname": True}
     return {
         # Unlike broker_url, these two cannot be overridden by another project's CELERY_BROKER_URL.

@@ -3,8 +3,9 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
+from weylwalk.support.tables import Keys
 from weylwalk.support.version import __version__
 
 
@@ -104,7 +105,7 @@ class BatchStatus:
         )
 
 
-def ledger_fields(kind: str, keys: Mapping[str, Any], **more: Any) -> dict[str, Any]:
+def ledger_fields(kind: str, keys: Mapping[str, object], **more: object) -> Keys:
     """A new job's entry: its keys, and those that the queue needs without parsing them."""
     return {
         "kind": kind,
@@ -114,9 +115,7 @@ def ledger_fields(kind: str, keys: Mapping[str, Any], **more: Any) -> dict[str, 
     }
 
 
-def result_record(
-    identifier: str, fields: Mapping[str, str], items: Sequence[Mapping[str, Any]]
-) -> dict[str, Any]:
+def result_record(identifier: str, fields: Mapping[str, str], items: Sequence[Mapping[str, object]]) -> Keys:
     status = Status.of(identifier, fields)
     return {
         "format": "weylwalk-result",

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from weylwalk.errors import InputError, JobError, OutOfRangeError, StoreError
 from weylwalk.model.arguments import as_flag, as_path, as_whole
@@ -23,6 +23,7 @@ from weylwalk.store.local import LocalStore
 from weylwalk.store.series import read_series
 from weylwalk.store.snapshot import read_state
 from weylwalk.store.table import Table, read_amplitudes
+from weylwalk.support.tables import Keys
 
 if TYPE_CHECKING:
     import xarray
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 RECORD = "result.json"
 BATCH_RECORD = "batch.json"
 
-Record = dict[str, Any]
+Record = Keys
 
 
 def item_name(kind: str, t: int) -> str:
@@ -171,7 +172,7 @@ class BatchResult:
 
     def __init__(self, record: Record, member: Callable[[int], Result]) -> None:
         self.record, self._member = record, member
-        self.axes: dict[str, list[Any]] = dict(record["axes"])
+        self.axes: dict[str, list[object]] = dict(record["axes"])
         self.parameters = combinations(self.axes)
 
     def __len__(self) -> int:
@@ -180,7 +181,7 @@ class BatchResult:
     def __iter__(self) -> Iterator[Result]:
         return map(self._member, range(len(self)))
 
-    def __getitem__(self, which: int | Mapping[str, Any]) -> Result:
+    def __getitem__(self, which: int | Mapping[str, object]) -> Result:
         if not isinstance(which, Mapping):
             if not -len(self) <= (index := as_whole("the index of a job", which)) < len(self):
                 raise OutOfRangeError(f"the batch has {len(self)} jobs, so none has the index {index}")
@@ -230,10 +231,12 @@ def _open_member(batch: Record, directory: Path, index: int) -> Result:
     )
 
 
-def open_result(directory: str | os.PathLike[str]) -> Any:
+def open_batch_result(directory: Path) -> BatchResult:
+    record = load_record(directory / BATCH_RECORD)
+    return BatchResult(record, partial(_open_member, record, directory))
+
+
+def open_result(directory: str | os.PathLike[str]) -> Result | BatchResult:
     """Open a fetched directory, with no service: a `Result`, or a `BatchResult` for a sweep."""
     path = as_path("directory", directory).resolve()
-    if (path / BATCH_RECORD).is_file():
-        record = load_record(path / BATCH_RECORD)
-        return BatchResult(record, partial(_open_member, record, path))
-    return open_job_result(path)
+    return open_batch_result(path) if (path / BATCH_RECORD).is_file() else open_job_result(path)

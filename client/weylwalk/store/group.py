@@ -6,11 +6,10 @@ files of an uncompressed group are written and read here. The tests open them wi
 
 import json
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import google_crc32c
 import numpy as np
@@ -18,6 +17,7 @@ import numpy as np
 from weylwalk.errors import MissingError, StoreError
 from weylwalk.model.lattice import Cells, tiles
 from weylwalk.store.base import Store
+from weylwalk.support.tables import Keys
 
 MANIFEST = "manifest.json"
 FORMAT_VERSION = 1
@@ -38,7 +38,7 @@ def unseal(data: bytes) -> bytes | None:
     return payload if len(data) >= 4 and seal(payload)[1] == data[-4:] else None
 
 
-def require_version(found: Any, what: str) -> None:
+def require_version(found: object, what: str) -> None:
     if found != FORMAT_VERSION:
         raise StoreError(
             f"{what} has format version {found}, and this weylwalk reads version {FORMAT_VERSION}: upgrade it"
@@ -61,7 +61,7 @@ class Array:
         rows = max(1, min(len(values), 2**22 * len(values) // max(1, values.nbytes)))
         return cls(dimensions, values.shape, (rows, *values.shape[1:]), values.dtype, values.__getitem__)
 
-    def metadata(self) -> dict[str, Any]:
+    def metadata(self) -> Keys:
         # NaN, so that a reader who ignores the manifest still cannot take a lost chunk for zeros.
         fill = {"c": ["NaN", "NaN"], "f": "NaN"}.get(self.dtype.kind, 0)
         return {
@@ -90,13 +90,13 @@ class Array:
             yield _chunk_name(index), np.ascontiguousarray(values, self.dtype.newbyteorder("<")).tobytes()
 
 
-def _chunk_name(index: Any) -> str:
+def _chunk_name(index: Iterable[int]) -> str:
     return ".".join(["c", *map(str, index)])
 
 
 def write_group(
-    store: Store, prefix: str, arrays: Mapping[str, Array], attributes: Mapping[str, Any]
-) -> dict[str, Any]:
+    store: Store, prefix: str, arrays: Mapping[str, Array], attributes: Mapping[str, object]
+) -> Keys:
     """Publish a group, and return its size and the checksum of its manifest."""
     files: dict[str, tuple[int, int]] = {}
     metadata = {name: array.metadata() for name, array in arrays.items()}
@@ -143,8 +143,8 @@ class Group:
         except (ValueError, KeyError, TypeError):
             raise self._damaged(MANIFEST) from None
         root = json.loads(self.payload("zarr.json", self._get("zarr.json")))
-        self.attributes: dict[str, Any] = root["attributes"]
-        self._arrays: dict[str, Any] = root["consolidated_metadata"]["metadata"]
+        self.attributes: Keys = root["attributes"]
+        self._arrays: Keys = root["consolidated_metadata"]["metadata"]
 
     def _get(self, key: str) -> bytes:
         try:

@@ -1,14 +1,14 @@
 """Runs of observations as Zarr groups: one array per observable, along `t`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from weylwalk.model.series import DIMENSIONS, Series, joined
 from weylwalk.store.base import Store
 from weylwalk.store.group import Array, Group, write_group
+from weylwalk.support.tables import Keys
 
 
-def write_series(store: Store, prefix: str, series: Series) -> dict[str, Any]:
+def write_series(store: Store, prefix: str, series: Series) -> Keys:
     arrays = {name: Array.of(values, "t", *DIMENSIONS.get(name, ())) for name, values in series.items()}
     attributes = {"format": "weylwalk-series", "observables": list(arrays)}
     return {**write_group(store, prefix, arrays, attributes), "t": int(series["t"][-1])}

@@ -14,6 +14,7 @@ from weylwalk.model.lattice import Cells, Grid, Reach, tile_shape
 from weylwalk.model.state import Block, State, squared_norm
 from weylwalk.store.base import Store
 from weylwalk.store.group import Array, Group, write_group
+from weylwalk.support.tables import Keys
 
 FORMAT = "weylwalk-snapshot"
 
@@ -22,9 +23,7 @@ def _suffix(index: int) -> str:
     return f"_{index}" if index else ""
 
 
-def write_state(
-    store: Store, prefix: str, state: State, pulse: Callable[[], None] = lambda: None
-) -> dict[str, Any]:
+def write_state(store: Store, prefix: str, state: State, pulse: Callable[[], None] = lambda: None) -> Keys:
     """Publish `state`, and return its entry for a result. `pulse` is called before each chunk."""
     norms = []
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from weylwalk.model.fields import AXES
 from weylwalk.model.lattice import Cells, Grid, bounds_text, tile_shape
 from weylwalk.store.base import Store
 from weylwalk.store.group import Array, Group, write_group
+from weylwalk.support.tables import Keys
 
 if TYPE_CHECKING:
     import xarray
@@ -26,7 +27,7 @@ def write_table(
     spec: TableJob,
     propagator: Callable[[int], np.ndarray],
     limbs: Callable[[int], np.ndarray],
-) -> dict[str, Any]:
+) -> Keys:
     """Publish a table plane by plane.
 
     `propagator(z)` is (2, 2, x, y) over the window, and `limbs(K₁)` is (4, K₂, K₃, limb) over the part of
@@ -133,7 +134,7 @@ class Table:
         return f"<Table t={self.t} chirality {self.chirality}, {kind}: {bounds_text(self.grid.bounds)}>"
 
 
-def write_amplitudes(store: Store, prefix: str, spec: AmplitudeJob, limbs: np.ndarray) -> dict[str, Any]:
+def write_amplitudes(store: Store, prefix: str, spec: AmplitudeJob, limbs: np.ndarray) -> Keys:
     arrays = {
         "sites": Array.of(np.array(spec.sites), "site", "axis"),
         "R": Array.of(limbs, "site", "ab", "limb"),

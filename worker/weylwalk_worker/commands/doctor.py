@@ -7,11 +7,11 @@ import time
 from collections.abc import Callable
 from dataclasses import asdict
 from importlib import metadata
-from typing import Any
 
 import click
 
 from weylwalk.errors import WeylwalkError
+from weylwalk.support.tables import Keys
 from weylwalk.support.units import size_text
 from weylwalk.support.version import __version__
 from weylwalk_worker.backends.host import allowed_threads, available_memory
@@ -57,7 +57,7 @@ def _software() -> dict[str, str]:
     return system | {name: version for name, version in sorted(packages.items()) if name.startswith(names)}
 
 
-def _self_test(say: Callable[[str], None]) -> dict[str, Any]:
+def _self_test(say: Callable[[str], None]) -> Keys:
     from weylwalk_worker.selftest.report import self_test
 
     started, reports, gpus = time.monotonic(), self_test(say), visible_gpus()
@@ -82,7 +82,7 @@ def examine(connect: str | None, *, self_test: bool, as_json: bool) -> None:
         rows |= {"broker": str(error), "store": "unknown"}
         problems.append(error)
     say("\n".join(f"{name:10}{value}" for name, value in rows.items()))
-    report: dict[str, Any] = {"format_version": 1, **rows, "software": _software()}
+    report: Keys = {"format_version": 1, **rows, "software": _software()}
     if self_test:
         report["self_test"] = outcome = _self_test(say)
         if outcome["passed"]:

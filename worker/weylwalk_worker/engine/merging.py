@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from weylwalk.model.dynamics.operations import Mix, Operation, Superpose, Turn
 from weylwalk.model.formulas.graph import AXES, ONE, ZERO, Expr
 
@@ -15,7 +17,8 @@ def _product(first: Operation, second: Operation) -> Operation | None:
     if isinstance(first, Mix) and isinstance(second, Mix) and first.on == second.on:
         a, b = first.literal, second.literal
         if a is not None and b is not None and not (first.rules or second.rules):
-            return Mix.of(first.on, b @ a)
+            # What is left of a cancellation is rounding, and would cost a product at each site.
+            return Mix.of(first.on, np.where(np.abs(b @ a) > 2e-16 * np.abs(b) @ np.abs(a), b @ a, 0))
     return None
 
 

@@ -54,7 +54,7 @@ class _Rows:
         return cls(slice(start, None, 2), slice(m[0], m[-1] + 1, 2), k2, (k1 + k2 - m) // 2)
 
     def antidiagonals(self, last_bit: int, sizes: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-        """For a′ = `last_bit`: where each H[a, b, K₂, m] lies in G (2, *sizes), and its sign, or 0 for none."""
+        """For a′ = `last_bit`: where H[a, b, K₂, m] lies in G (2, *sizes), and its sign, or 0 for none."""
         p = self.k2 - self.j if last_bit else self.j
         q = self.k2 - p - np.arange(2)[:, None, None]
         valid = (p >= 0) & (p < sizes[0]) & (q >= 0) & (q < sizes[1])

@@ -37,7 +37,7 @@ class PointSource(Evolver):
         axis = slab_axis(extents, (n, n, n))
 
         def transform(parts: Array, on: int, matrices: Array) -> Array:
-            """Along the axis `on`: matrices[0] (site, mode) for the parts that are even in it, and else [1]."""
+            """Along the axis `on`: matrices[0] (site, mode) for the parts that are even in it, else [1]."""
             shape = parts.shape[1:]
             out = xp.empty((8, *(matrices.shape[1] if a == on else shape[a] for a in range(3))))
 

@@ -171,7 +171,7 @@ class Spectral(Evolver):
             yield start, work
 
     def _in_place(self, piece: Cells, home: Array) -> Array:
-        """The amplitudes of `piece`, as a view of `home`, which has room for every mode and is overwritten."""
+        """The amplitudes of `piece`, as a view of `home`, which holds every mode and is overwritten."""
         axis, cells = self._axis, piece[1:]
         for _ in self._slabs(piece, axis, range(self._shape[axis]), home):
             pass

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -12,13 +11,13 @@ from weylwalk.client.prepare import prepare
 from weylwalk.errors import WeylwalkWarning
 from weylwalk.model.building import from_array
 from weylwalk.model.coefficients import Amplitude, from_limbs
-from weylwalk.model.fields import Keys
 from weylwalk.model.initial import point
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Grid
 from weylwalk.model.layers import Absorb, Coin, Phase, Shift
 from weylwalk.model.state import State
 from weylwalk.model.walks import Layers, Weyl
+from weylwalk.support.tables import Keys
 from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.exact.site import site_limbs
 from weylwalk_worker.inprocess import run_in_memory
@@ -72,7 +71,7 @@ def _product(precision: str, size: int) -> Check:
     return Check(f"product of {size} × {size} matrices", precision, run, lambda: left @ right, 0)
 
 
-def _observables(psi: np.ndarray, box: Grid) -> dict[str, Any]:
+def _observables(psi: np.ndarray, box: Grid) -> Keys:
     """Of a state that began with the norm 1. Both vectors are cut down to one entry: ⟨x⟩ and ⟨σ_y⟩."""
     line = (np.abs(psi) ** 2).sum(axis=0).reshape(box.shape[0], -1).sum(axis=1)
     norm = line.sum()
@@ -80,7 +79,7 @@ def _observables(psi: np.ndarray, box: Grid) -> dict[str, Any]:
     return {"norm": norm, "absorbed": 1 - norm, "mean": line @ box.coordinates(0) / norm, "spin": spin}
 
 
-def _evolution(name: str, precision: str, start: State | None, **keys: Any) -> Check:
+def _evolution(name: str, precision: str, start: State | None, **keys: object) -> Check:
     """The final state of a job, and what it observed. With no `start`, it is a point source."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", WeylwalkWarning)
@@ -96,7 +95,7 @@ def _evolution(name: str, precision: str, start: State | None, **keys: Any) -> C
         "spin": spec.walk.size <= 4,
     }
 
-    def flat(psi: np.ndarray, observed: dict[str, Any]) -> np.ndarray:
+    def flat(psi: np.ndarray, observed: Keys) -> np.ndarray:
         return np.append(psi / np.abs(psi).max(), [observed[key] * by for key, by in scales.items() if by])
 
     def run(backend: Backend) -> np.ndarray:

@@ -3,30 +3,30 @@
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 from weylwalk.errors import StoreError
 from weylwalk.results.result import item_name
 from weylwalk.store.base import Store
 from weylwalk.store.group import Group
+from weylwalk.support.tables import Keys
 from weylwalk_worker.service.lease import Lease
 
 
 class Attempt:
     """Each try writes only below its own epoch, so a worker that has lost its lease can spoil nothing."""
 
-    def __init__(self, store: Store, lease: Lease, items: list[dict[str, Any]]) -> None:
+    def __init__(self, store: Store, lease: Lease, items: list[Keys]) -> None:
         self.store, self.lease, self.items = store, lease, items
         self.prefix = f"jobs/{lease.job}"
         self.timings = {"write": 0.0}
 
-    def of_kind(self, kind: str) -> list[dict[str, Any]]:
+    def of_kind(self, kind: str) -> list[Keys]:
         return sorted((item for item in self.items if item["kind"] == kind), key=lambda item: item["t"])
 
-    def open(self, item: dict[str, Any]) -> Group:
+    def open(self, item: Keys) -> Group:
         return Group(self.store, f"{self.prefix}/{item['path']}", item["checksum"])
 
-    def publish(self, kind: str, t: int, write: Callable[[Store, str], dict[str, Any]], **more: Any) -> None:
+    def publish(self, kind: str, t: int, write: Callable[[Store, str], Keys], **more: object) -> None:
         """Write, then commit. A checkpoint replaces the one before it."""
         started, path = time.perf_counter(), f"e{self.lease.epoch}/{item_name(kind, t)}"
         item = {**write(self.store, f"{self.prefix}/{path}"), "kind": kind, "path": path, **more}

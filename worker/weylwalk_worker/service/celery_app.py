@@ -12,7 +12,9 @@ from typing import Any
 import psutil
 from billiard.exceptions import WorkerLostError
 from celery import Celery, signals
+from celery.concurrency.base import BasePool
 from celery.exceptions import CPendingDeprecationWarning
+from celery.worker.consumer import Consumer
 
 from weylwalk.errors import ServiceError, log
 from weylwalk.queue import messages
@@ -27,7 +29,7 @@ app.conf.update(
     worker_lost_wait=1,
     worker_proc_alive_timeout=START_SECONDS,
 )
-_children: list[Any] = []
+_children: list[BasePool] = []
 
 
 @cache
@@ -38,18 +40,18 @@ def _worker() -> Any:
 
 
 @app.task(name=messages.TASK)
-def run(job: Any) -> None:
+def run(job: object) -> None:
     """Which job comes next is for the ledger to say, and not for the message."""
     _worker().work()
 
 
 @signals.setup_logging.connect
-def _logging(**_: Any) -> None:
+def _logging(**_: object) -> None:
     start_logging()
 
 
 @signals.worker_process_init.connect
-def _child_started(**_: Any) -> None:
+def _child_started(**_: object) -> None:
     try:
         _worker().start_patrol()
     except Exception:
@@ -60,14 +62,14 @@ def _child_started(**_: Any) -> None:
 
 
 @signals.worker_ready.connect
-def _ready(sender: Any, **_: Any) -> None:
+def _ready(sender: Consumer, **_: object) -> None:
     _children.append(sender.pool)
     # Celery would advise, at each outage, on a setting that is chosen already.
     warnings.filterwarnings("ignore", category=CPendingDeprecationWarning)
 
 
 @signals.worker_shutting_down.connect
-def _relay(**_: Any) -> None:
+def _relay(**_: object) -> None:
     """A signal to this process alone would never reach the job."""
     from celery.worker.state import active_requests
 
@@ -78,7 +80,7 @@ def _relay(**_: Any) -> None:
 
 
 @signals.task_failure.connect
-def _child_died(exception: BaseException, **_: Any) -> None:
+def _child_died(exception: BaseException, **_: object) -> None:
     """Requeue at once, with the cause, instead of waiting out the lease."""
     if isinstance(exception, WorkerLostError):
         from weylwalk.queue.ledger import Claim, Ledger

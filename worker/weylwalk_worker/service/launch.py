@@ -13,12 +13,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from weylwalk.errors import ServiceError, log
 from weylwalk.queue.connection import Connection
 from weylwalk.queue.ledger import Claim, Ledger
 from weylwalk.store.local import explained, write_atomically
+from weylwalk.support.tables import Keys
 from weylwalk_worker.service.crew import WorkerOptions, absolute, join_store, start_workers, withdraw
 from weylwalk_worker.service.own_broker import await_broker, start_broker
 from weylwalk_worker.service.reserve import Reserve
@@ -93,7 +93,7 @@ def _advertised(options: ServeOptions) -> str:
     return name or host
 
 
-def _connection(options: ServeOptions, kept: dict[str, Any], name: str) -> Connection:
+def _connection(options: ServeOptions, kept: Keys, name: str) -> Connection:
     name = f"[{name}]" if ":" in name else name
     broker = options.broker or f"redis://:{kept['password']}@{name}:{kept['broker_port']}/0"
     gateway = (None, None) if options.embedded else (f"http://{name}:{kept['gateway_port']}", kept["token"])
@@ -102,10 +102,10 @@ def _connection(options: ServeOptions, kept: dict[str, Any], name: str) -> Conne
 
 def _configure(
     supervisor: Supervisor, options: ServeOptions, reserve: Reserve
-) -> tuple[dict[str, Any], socket.socket | None]:
+) -> tuple[Keys, socket.socket | None]:
     """The secrets and ports, which are kept from one start to the next, and the gateway's socket."""
     host, path = options.host, options.directory / "secrets.json"
-    kept: dict[str, Any] = (
+    kept: Keys = (
         json.loads(path.read_text())
         if path.exists()
         else {"password": secrets.token_hex(24), "token": secrets.token_hex(24)}

@@ -2,10 +2,11 @@
 
 import threading
 import time
-from typing import Any, Self
+from typing import Self
 
 from weylwalk.errors import ServiceError, log
 from weylwalk.queue.ledger import Claim, Ledger
+from weylwalk.support.tables import Keys
 
 REPORT_SECONDS = 0.5
 
@@ -23,7 +24,7 @@ class Lease:
         self.ledger, self.claim, self.job, self.epoch = ledger, claim, claim.job, claim.epoch
         self._seconds, self._stopping = seconds, stopping
         self._answer, self._ended = "ok", threading.Event()
-        self._fields: dict[str, Any] = {}
+        self._fields: Keys = {}
         self._last: tuple[float, float, int] | None = None
         self._thread = threading.Thread(target=self._keep, name="lease", daemon=True)
 
@@ -42,7 +43,7 @@ class Lease:
             except ServiceError as error:
                 log.warning("cannot renew the lease on %s: %s", self.job, error)
 
-    def renew(self, **fields: Any) -> None:
+    def renew(self, **fields: object) -> None:
         self._answer = self.ledger.renew(self.claim, self._seconds, self._fields | fields)
 
     def report(self, t_done: int, progress: float) -> None:
@@ -74,6 +75,6 @@ class Lease:
         if self._answer == "fenced":
             raise Fenced
 
-    def commit(self, name: str, item: dict[str, Any]) -> None:
+    def commit(self, name: str, item: Keys) -> None:
         if not self.ledger.commit(self.claim, name, item):
             raise Fenced

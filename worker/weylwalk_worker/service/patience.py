@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from weylwalk.errors import UnreachableError, log
 from weylwalk.store.base import Put, Store
@@ -24,7 +24,7 @@ class PatientStore(Store):
         self._store, self._lease, self.location = store, lease, store.location
         self._waiting = threading.Lock()
 
-    def _persist(self, operation: Callable[..., T], *arguments: Any) -> T:
+    def _persist(self, operation: Callable[..., T], *arguments: object) -> T:
         try:
             return operation(*arguments)
         except UnreachableError:

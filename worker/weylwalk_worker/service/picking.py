@@ -2,10 +2,9 @@
 
 import json
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
-from typing import Any
 
 from weylwalk.errors import InputError
 from weylwalk.model.exact import Spec, parse_spec
@@ -14,6 +13,7 @@ from weylwalk.model.layout import require_disk
 from weylwalk.queue.ledger import Fields, Ledger
 from weylwalk.queue.messages import Messenger
 from weylwalk.store.base import Store
+from weylwalk.support.tables import Keys
 from weylwalk_worker.methods.planner import Plan
 from weylwalk_worker.service.config import WorkerConfig
 from weylwalk_worker.service.placement import Elsewhere, place
@@ -63,7 +63,7 @@ class Picker:
             if len(page) < _PAGE:
                 return
 
-    def _place(self, spec: Spec, others: Sequence[Mapping[str, Any]]) -> Plan | Elsewhere:
+    def _place(self, spec: Spec, others: Sequence[Keys]) -> Plan | Elsewhere:
         own, alone = self._presence.resources, self._config.alone
         try:
             return place(spec, own, others, alone=alone, starting=self._presence.starting)
@@ -72,7 +72,7 @@ class Picker:
                 raise
         return Elsewhere("waiting for the workers to connect again")
 
-    def _judge(self, fields: Fields, others: Sequence[Mapping[str, Any]]) -> tuple[Spec, Plan | Elsewhere]:
+    def _judge(self, fields: Fields, others: Sequence[Keys]) -> tuple[Spec, Plan | Elsewhere]:
         spec = _spec(fields)
         plan = self._place(spec, others)
         if isinstance(plan, Plan):
@@ -116,7 +116,7 @@ class Picker:
         others = [worker for worker in self._ledger.workers() if worker["name"] != self._config.name]
         return all(worker["job"] for worker in others) and any(self._can_take(f, others) for f in urgent)
 
-    def _can_take(self, fields: Fields, others: Sequence[Mapping[str, Any]]) -> bool:
+    def _can_take(self, fields: Fields, others: Sequence[Keys]) -> bool:
         try:
             return isinstance(self._place(_spec(fields), others), Plan)
         except InputError:

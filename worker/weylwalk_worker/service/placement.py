@@ -1,11 +1,11 @@
 """Which worker should take a job. Every worker decides by the same rule, from the same registry."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
 
 from weylwalk.errors import InputError
 from weylwalk.model.exact import Spec
+from weylwalk.support.tables import Keys
 from weylwalk_worker.devices.resources import Resources
 from weylwalk_worker.methods.planner import Plan, make_plan
 
@@ -19,18 +19,18 @@ class Elsewhere:
     possible: bool = False
 
 
-def _resources(worker: Mapping[str, Any]) -> Resources:
+def _resources(worker: Keys) -> Resources:
     return Resources(**{field.name: worker[field.name] for field in fields(Resources)})
 
 
-def _plan_for(spec: Spec, worker: Mapping[str, Any]) -> Plan | None:
+def _plan_for(spec: Spec, worker: Keys) -> Plan | None:
     try:
         return make_plan(spec, _resources(worker))
     except InputError:
         return None
 
 
-def _idle_gpu_worker(spec: Spec, others: Sequence[Mapping[str, Any]]) -> str | None:
+def _idle_gpu_worker(spec: Spec, others: Sequence[Keys]) -> str | None:
     idle = (worker for worker in others if worker["gpu"] and not worker["job"])
     return next((w["name"] for w in idle if (plan := _plan_for(spec, w)) and plan.device == "gpu"), None)
 
@@ -38,7 +38,7 @@ def _idle_gpu_worker(spec: Spec, others: Sequence[Mapping[str, Any]]) -> str | N
 def place(
     spec: Spec,
     own: Resources,
-    others: Sequence[Mapping[str, Any]],
+    others: Sequence[Keys],
     *,
     alone: bool,
     starting: Sequence[bool] = (),

@@ -4,9 +4,9 @@ import math
 import os
 import time
 from dataclasses import asdict, replace
-from typing import Any
 
 from weylwalk.queue.ledger import Ledger
+from weylwalk.support.tables import Keys
 from weylwalk.support.version import __version__
 from weylwalk_worker.backends.host import memory_pool, total_memory
 from weylwalk_worker.devices.resources import Resources, local_resources
@@ -19,7 +19,7 @@ class Presence:
     def __init__(self, config: WorkerConfig, ledger: Ledger, no_gpu: str) -> None:
         self._config, self._ledger, self._no_gpu, self._pool = config, ledger, no_gpu, memory_pool()
         self.job = ""
-        self.others: list[dict[str, Any]] = []
+        self.others: list[Keys] = []
         self.starting: list[bool] = []
         """For each worker that is starting, whether it may bring a GPU."""
         self.in_touch_since = self._last_contact = ledger.now()

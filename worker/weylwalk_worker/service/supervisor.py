@@ -120,7 +120,7 @@ class Supervisor:
         processes = [
             child.process for child in self.children if child.role == role and child.alive and child.process
         ]
-        descendants: list[Any] = []
+        descendants: list[psutil.Process] = []
         for process in processes:
             try:
                 descendants += psutil.Process(process.pid).children(recursive=True)
@@ -151,7 +151,7 @@ def _await_exit(processes: "Sequence[subprocess.Popen[bytes]]", seconds: float) 
     return True
 
 
-def _running(process: Any) -> bool:
+def _running(process: psutil.Process) -> bool:
     try:
         return bool(process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
     except psutil.Error:

@@ -6,7 +6,6 @@ import secrets
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from weylwalk.queue.status import ledger_fields
 from weylwalk.store.base import Store
 from weylwalk.store.group import seal, unseal
 from weylwalk.store.table import write_table
+from weylwalk.support.tables import Keys
 from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.exact.table import Plane, Planes
 from weylwalk_worker.service.attempt import Attempt
@@ -143,7 +143,7 @@ def run_table(
             plane(int(fold(spec.t, (spec.t + z) // 2))), z, 1 if spec.chirality == "+" else -1
         )
 
-    def write(store: Store, prefix: str) -> dict[str, Any]:
+    def write(store: Store, prefix: str) -> Keys:
         entry = write_table(store, prefix, spec, propagator, lambda k1: np.asarray(plane(k1).limbs))
         # A cached plane that turns out to be damaged is computed only now.
         return entry | {"planes": len(planes.k1), "planes_computed": planes.computed}

@@ -116,8 +116,8 @@ def _sum(a: Expr, b: Expr, sign: int) -> Expr:
 
 def _product(a: Expr, b: Expr) -> Expr:
     for one, other in ((a, b), (b, a)):
-        if one.literal in (0, 1, -1):
-            return ZERO if one is ZERO else other if one is ONE else -other
+        if one.literal in (1, -1):
+            return other if one is ONE else -other
         if one.op == "neg":
             return -(one.args[0] * other)
     return node("mul", a, b)
@@ -126,6 +126,8 @@ def _product(a: Expr, b: Expr) -> Expr:
 def apply(op: str, *operands: Expr | float) -> Expr:
     """One of `OPERATIONS`. Constants are folded, zeros and ones drop out, and signs move outwards."""
     args = tuple(operand if isinstance(operand, Expr) else constant(operand) for operand in operands)
+    if op == "mul" and ZERO in args:
+        return ZERO
     if all(arg.op == "constant" for arg in args):
         with np.errstate(all="ignore"):
             return constant(float(OPERATIONS[op](*(np.float64(arg.literal) for arg in args))))
