@@ -91,6 +91,28 @@ def test_kill_in_a_step(cluster, long_job):
     until(lambda: not list((cluster.store / "jobs" / job.id).glob("*/checkpoints/*")))
 
 
+def test_kill_in_a_layered_walk(cluster):
+    """With a formula state, an uploaded array, noise, a named absorber and a measure."""
+    layers = [ww.Coin("rx", "V + random(x, y, t)/9"), ww.Shift([[1, 0], [-1, 0]]), ww.Coin("hadamard")]
+    layers += [ww.Shift([[0, 1], [0, -1]]), ww.Absorb("(x == 40)/500", "wall")]
+    keys = {
+        "walk": ww.Layers(layers),
+        "lattice": {"period": [96, 96]},
+        "seed": 3,
+        "measure": {"Up": ["y", 0]},
+    }
+    keys |= {"parameters": {"V": np.random.default_rng(0).random((96, 96))}, "vector_potential": [0, "x/9"]}
+    keys |= {"initial": ww.formula(["exp(-x**2 - y**2)", "i*(x == 3)"]), "device": "cpu", "t": 6001}
+    cluster.crew(2)
+    job = cluster.client.submit(keys, checkpoint_seconds=0.05)
+    checkpointed(cluster, job)
+    kill_family(cluster, cluster.holder(job))
+    result, expected = job.result(timeout=60), evolve(keys)
+    assert result.record["timings"]["resumed_from"] > 0
+    assert result.snapshot().sites()[1].tobytes() == expected.snapshot().sites()[1].tobytes()
+    assert result.observe().equals(expected.observe()) and result.observe()["wall"][-1] > 0.003
+
+
 def test_kill_in_a_snapshot_write(cluster):
     cluster.crew(2)
     keys = PACKET | {"t": 9, "snapshots": [5], "observe_every": 3, "lattice": {"period": [300] * 3}}
