@@ -19,7 +19,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-bench: .venv/installed-bench
+bench: .venv/installed-dev .venv/installed-bench
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 clean:

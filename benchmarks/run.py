@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import closed_form
+import cuda_counts
 import jobs
 import kernels
 import peers
@@ -24,6 +25,7 @@ BENCHMARKS = (
     closed_form.closed_form,
     peers.grover,
     kernels.gpu,
+    cuda_counts.cuda_counts,
     jobs.start_up,
     jobs.memory,
     jobs.exact_jobs,
