@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -75,8 +76,7 @@ def stepping(job: dict[str, Any], steps: int, device: str = "cpu") -> Callable[[
 
     def advance() -> None:
         t = next(times)
-        for evolver in evolvers:
-            evolver.advance(t, ())
+        backend.stepping.side_by_side([partial(evolver.advance, t, ()) for evolver in evolvers])
         backend.synchronize()
 
     advance()

@@ -15,7 +15,7 @@ from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
 from weylwalk_worker.engine.listing import listing
 from weylwalk_worker.engine.ring import Frame
-from weylwalk_worker.methods.loading import TableLayout
+from weylwalk_worker.methods.tables import TableLayout
 
 
 def frame(**keys):
@@ -59,10 +59,18 @@ def test_a_formula_is_tabulated_over_no_more_than_it_varies_with(phi, axes, per_
     assert (len(leaves.per_step), "sin" in counts(**keys)) == (per_step, in_kernel)
 
 
-def test_only_the_sublattices_that_are_met_get_memory():
-    found = frame(potential={"kind": "disorder", "strength": 1}, lattice={"period": [8] * 3})
-    tables = TableLayout(found.step.program, found.ring, [(0, 0, 0), (1, 1, 1)], 0)
-    assert found.step.program.kernel.wires == 2 and tables.nbytes(np.dtype(complex)) == 2 * 4**3 * 16
+@pytest.mark.parametrize(("walk", "wires", "sites"), [(ww.Weyl(), 2, 2 * 4**3), (ww.Coined(2), 8, 8**2)])
+def test_each_site_that_is_met_has_one_entry_in_a_table(walk, wires, sites):
+    """The Weyl walk meets two of eight sublattices. The coined one has two families, which each meet all."""
+    keys = {
+        "walk": walk,
+        "potential": {"kind": "disorder", "strength": 1},
+        "lattice": {"period": [8] * walk.axes},
+    }
+    layout = Layout(Evolution.parse({"t": 9, "initial": ww.gaussian(2), **keys}))
+    frames = [Frame(layout, family) for family in layout.families]
+    (tables,) = TableLayout.of_steps(frames, 0).values()
+    assert frames[0].step.program.kernel.wires == wires and tables.nbytes(np.dtype(complex)) == 16 * sites
 
 
 def test_numbas_cache_does_not_outlive_an_edit_to_a_file_that_a_kernel_calls(tmp_path):

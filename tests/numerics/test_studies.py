@@ -42,11 +42,13 @@ def test_a_cyclotron_orbit():
     def area(omega):
         return 4 * quad(lambda k: np.arccos(min(1, np.cos(omega) / np.cos(k))), 0, omega)[0]
 
-    series = study("cyclotron", snapshot_every=800).observe()
-    assert np.abs(series["radius"] - 50).max() < 2
+    # The theory is that of a weak field: its error falls in proportion to B.
+    weak = {"parameters": {"B": 0.0025, "k": 0.5}, "lattice": {"period": [640, 640]}}
+    series = study("cyclotron", t=1400, snapshot_every=1400, observe_every=20, **weak).observe()
+    assert np.abs(series["radius"] - 200).max() < 3
     angle = np.unwrap(np.angle(series["mean"].values @ [1, 1j]))
-    period = (area(0.5001) - area(0.4999)) / 0.0002 / 0.01
-    assert np.interp(2 * np.pi, np.abs(angle - angle[0]), series["t"]) == pytest.approx(period, rel=0.02)
+    period = (area(0.5001) - area(0.4999)) / 0.0002 / 0.0025
+    assert np.interp(2 * np.pi, np.abs(angle - angle[0]), series["t"]) == pytest.approx(period, rel=0.01)
 
 
 def test_a_wall_takes_two_over_pi():

@@ -1,8 +1,8 @@
 """What the engine asks of a device. Arrays here have the three axes of a kernel."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from weylwalk.model.formulas.graph import Expr
 from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.engine.kernel import Kernel, Triple
 from weylwalk_worker.engine.ring import Extent
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,9 @@ class Stepping(Protocol):
 
     def stepper(self, step: Loaded) -> Stepper:
         """With a state of zeros."""
+
+    def side_by_side(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
+        """Run the steppers of several families, which share nothing."""
 
     def look(self, patch: Patch, array: Array) -> None:
         """Fill a patch of one time from an array (component, x, y, z) of its shape, with contiguous rows."""

@@ -29,9 +29,11 @@ class Ring:
     @classmethod
     def of(cls, layout: Layout, family: Family) -> "Ring":
         spec, first, shape = layout.spec, [], []
-        axes = zip(
-            layout.bounds(family, spec.t), layout.growth, spec.dynamics.spread.midway.limits, strict=True
-        )
+        every = np.array([layout.bounds(other, spec.t) for other in layout.families])
+        # Families that nearly coincide get one ring, and so can share their tables.
+        shared = zip(every[..., 0].min(axis=0).tolist(), every[..., 1].max(axis=0).tolist(), strict=True)
+        bounds = shared if np.ptp(every, axis=0).max() <= 2 else layout.bounds(family, spec.t)
+        axes = zip(bounds, layout.growth, spec.dynamics.spread.midway.limits, strict=True)
         for ((lo, hi), (down, up), (least, most)), spacing in zip(axes, layout.spacing, strict=True):
             if not spec.period:
                 # In the course of a step, amplitude may go further than it ends up.

@@ -16,8 +16,9 @@ from weylwalk.model.state import Block, State, paste
 from weylwalk.model.torus import lines_of, reach_of
 from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.backends.interface import Backend
+from weylwalk_worker.engine.ring import Frame, Ring
 from weylwalk_worker.exact.table import PlaneCache
-from weylwalk_worker.methods.loading import Workshop
+from weylwalk_worker.methods.tables import TableLayout, Workshop
 
 T = TypeVar("T")
 
@@ -82,6 +83,11 @@ class Setting:
     @cached_property
     def workshop(self) -> Workshop:
         return Workshop(self.backend, self.spec.environment(self.inputs), self.spec.dtype, self.pulse)
+
+    @cached_property
+    def step_tables(self) -> dict[Ring, TableLayout]:
+        frames = [Frame(self.layout, family) for family in self.layout.families]
+        return TableLayout.of_steps(frames, self.backend.stepping.padding)
 
     @cached_property
     def given(self) -> State | None:

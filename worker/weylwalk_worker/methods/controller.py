@@ -2,21 +2,22 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Protocol
 
 import numpy as np
 
-from weylwalk.model.lattice import Bounds
+from weylwalk.model.lattice import Bounds, tiles
 from weylwalk.model.series import Series
 from weylwalk.model.state import State
-from weylwalk_worker.methods.base import Setting
+from weylwalk_worker.methods.base import Setting, in3
 from weylwalk_worker.methods.evolver import Evolver
-from weylwalk_worker.methods.observation import Sitting, next_sittings, observed
+from weylwalk_worker.methods.observation import Sitting, next_sittings, observed, require_finite
 
 PAUSE_SECONDS = 0.25
 MAX_STRIDE = 2**15
 """The most steps at once. Each takes a row of a few small tables."""
+_QUICK_BYTES = 2**27
 
 Absorbed = Mapping[str, float]
 """The probability that each absorber has taken, by its name; "" stands for all that have none."""
@@ -63,7 +64,12 @@ class Controller:
         return state.crop(window) if window else state
 
     def _advance(self, t: int, sittings: Sequence[Sitting]) -> Series:
-        losses = [evolver.advance(t, sittings) for evolver in self._evolvers]
+        tasks = [partial(evolver.advance, t, sittings) for evolver in self._evolvers]
+        losses = (
+            self._setting.backend.stepping.side_by_side(tasks)
+            if self._gradual
+            else [task() for task in tasks]
+        )
         series, before, self._t = (
             observed(self._setting, sittings, self._source) if sittings else {},
             self._t,
@@ -79,9 +85,24 @@ class Controller:
                 series |= {"absorbed": reduce(np.add, columns), **named}
         return series
 
+    def _first_stride(self) -> int:
+        """As many steps as are sure to be quick, before any has been timed."""
+        stride = MAX_STRIDE
+        while stride > 2 and stride * self._setting.layout.state_bytes(self._t + stride) > _QUICK_BYTES:
+            stride //= 4
+        return stride
+
+    def _require_finite(self) -> None:
+        """Outside the stored window too. One sum costs far less than an observation."""
+        for block in (block for evolver in self._evolvers for block in evolver.blocks(None)):
+            for cells in tiles(block.grid.shape):
+                with np.errstate(all="ignore"):
+                    total = block.view(in3(cells, slice(0, 1))).sum()
+                require_finite(self._setting.backend.to_host(total), self._setting.spec)
+
     def run(self, snapshots: Sequence[int], observations: Sequence[int], listener: Listener) -> None:
         spec, waiting = self._setting.spec, np.array(observations, np.int64)
-        stride = 2 if self._setting.layout.state_bytes(self._t) > 2**26 else 24
+        stride = self._first_stride()
         for snapshot in snapshots:
             while True:
                 before, started = self._t, time.perf_counter()
@@ -103,8 +124,7 @@ class Controller:
                 stride = int(max(2, min(24, 2 * rate), min(PAUSE_SECONDS * rate, 4 * stride, MAX_STRIDE)))
                 listener.paused(self._t, self._absorbed, self._state if self._gradual else None)
             if snapshot == spec.t and not spec.free and not spec.observation_times:
-                # It fails if the state is not finite, even outside the stored window.
-                self._advance(snapshot, next_sittings(self._setting, np.array([snapshot])))
+                self._require_finite()
             listener.snapshot(self._state(spec.window), self._absorbed)
             if snapshot < spec.t:
                 listener.paused(snapshot, self._absorbed, self._state if self._gradual else None)

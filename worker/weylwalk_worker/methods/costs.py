@@ -14,13 +14,13 @@ from weylwalk_worker.methods.base import is_product
 from weylwalk_worker.methods.catalogue import evolver_for
 from weylwalk_worker.methods.point import PointSource
 from weylwalk_worker.methods.spectral import SMALL_BYTES, padded_shape, streams
-from weylwalk_worker.methods.step_costs import StepCost, step_cost
+from weylwalk_worker.methods.step_costs import StepCost, step_cost, table_bytes
 
 # Seconds on one core, fitted to what benchmarks/planner.py prints. Only their ratios decide anything.
 FFT_LEVEL = 1.0e-9
 WEYL_MODE = 18e-9
 WALK_PRODUCT = 0.4e-9
-WALK_COMPONENT = 55e-9
+WALK_COMPONENT = 40e-9
 POINT_MODE = 20e-9
 POINT_SITE = 30e-9
 TOUCH_BYTE = 0.35e-9
@@ -87,7 +87,7 @@ class Costs:
 
     def step(self) -> Cost:
         seconds = sum(cost.seconds for cost in self._stepping) / self._cores(8 * self._sites(self.spec.t))
-        memory = sum(cost.memory for cost in self._stepping)
+        memory = sum(cost.memory for cost in self._stepping) + table_bytes(self.layout)
         return seconds + TOUCH_BYTE * (memory + self.disk), memory
 
     def _point(self) -> Cost:

@@ -13,6 +13,7 @@ import numpy as np
 from weylwalk.analysis.moments import Placement, summarise
 from weylwalk.errors import InputError
 from weylwalk.model import torus
+from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Grid, Reach, hull, wrap
 from weylwalk.model.layout import Family
 from weylwalk.model.series import Series, joined
@@ -23,6 +24,7 @@ from weylwalk_worker.engine.probe import ProbeSums, compile_probe, home_paramete
 from weylwalk_worker.engine.ring import Ring
 from weylwalk_worker.methods.base import Setting
 from weylwalk_worker.methods.loading import Bound
+from weylwalk_worker.methods.tables import TableLayout
 
 BATCH_BYTES = {"cpu": 2**21, "gpu": 2**26}
 """The marginals of one batch of observations: in the cache on a CPU, and many between two waits on a GPU."""
@@ -67,10 +69,11 @@ class Observer:
         home = np.array(spec.start or (0,) * spec.walk.axes)
         home = wrap(home, np.array(spec.period)) if spec.period else home
         numbers = {home_parameter(axis): x for axis, x in enumerate(home.tolist())}
+        tables = TableLayout(Ring.of(layout, self._family), self._setting.backend.stepping.padding)
         corners = [parity for t in range(2) for parity in layout.parities(self._family, t)]
         return Bound(
             compile_probe(spec.dynamics),
-            Ring.of(layout, self._family),
+            tables,
             corners,
             self._setting.workshop,
             numbers,
@@ -138,16 +141,21 @@ def _placements(setting: Setting, sitting: Sitting, source: Sequence[Reach] | No
     return places
 
 
-def _observed(setting: Setting, sitting: Sitting, source: Sequence[Reach] | None) -> Series:
-    spec, backend, xp = setting.spec, setting.backend, setting.backend.xp
-    tallies = [
-        taken.probe.sums(backend.to_host(taken.patch.tallies), sitting.times) for taken in sitting.taken
-    ]
-    if not np.isfinite(np.array(tallies)[..., : spec.walk.size]).all():
+def require_finite(sums: np.ndarray, spec: Evolution) -> None:
+    if not np.isfinite(sums).all():
         raise InputError(
             "the state is no longer finite: a formula, the potential or the nonlinearity is too large "
             f"for {spec.precision} precision"
         )
+
+
+def _observed(setting: Setting, sitting: Sitting, source: Sequence[Reach] | None) -> Series:
+    spec, backend, xp = setting.spec, setting.backend, setting.backend.xp
+    sitting.taken.sort(key=lambda taken: taken.grid.origin)  # Families may have come in any order.
+    tallies = [
+        taken.probe.sums(backend.to_host(taken.patch.tallies), sitting.times) for taken in sitting.taken
+    ]
+    require_finite(np.array(tallies)[..., : spec.walk.size], spec)
     sums, places = (
         ProbeSums.of(np.sum(tallies, axis=0), spec.walk.size),
         _placements(setting, sitting, source),

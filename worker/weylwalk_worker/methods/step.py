@@ -42,7 +42,9 @@ class Steps(Evolver):
         unit = math.ldexp(1.5, math.frexp(norm)[1] + 1)
         corners = [setting.layout.parity(corner) for corner in frame.corners(np.arange(2))]
         numbers = {COARSE: unit, FINE: math.ldexp(unit, -20)}
-        self._step = Bound(frame.step.program, frame.ring, corners, setting.workshop, numbers)
+        self._step = Bound(
+            frame.step.program, setting.step_tables[frame.ring], corners, setting.workshop, numbers
+        )
         self._stepper = setting.backend.stepping.stepper(self._step.loaded)
         self._fill()
 

@@ -38,19 +38,24 @@ _SOURCES = hashlib.sha256(
 ).hexdigest()
 
 
-def kernel(function: F, fastmath: set[str] | bool = False) -> F:
+def kernel(function: F) -> F:
     """Compiled by Numba, and kept on disk.
 
     Numba notices only changes to the function's own file. It names its cache after the function, so that name
     takes a digest of every file that a kernel can call into.
     """
     function.__qualname__ += f"_{_SOURCES[:12]}"
-    return njit(nogil=True, cache=True, error_model="numpy", fastmath=fastmath)(function)
+    return njit(nogil=True, cache=True, error_model="numpy", no_cfunc_wrapper=True)(function)
 
 
-def summing_kernel(function: F) -> F:
-    """One whose sums may be taken in any fixed order, so that they are vectorised."""
-    return kernel(function, {"reassoc"})
+def helper(function: F) -> F:
+    """Only for kernels to call. With no way in from Python, it compiles in half the time.
+
+    Its sums may be taken in any fixed order, so that they are vectorised.
+    """
+    return njit(error_model="numpy", fastmath={"reassoc"}, no_cpython_wrapper=True, no_cfunc_wrapper=True)(
+        function
+    )
 
 
 class Vector(types.Type):
@@ -350,7 +355,7 @@ def _pointer(_: object, address: types.Type) -> Definition:
     return kind(types.int64), lambda c, builder, s, args: builder.inttoptr(args[0], c.get_value_type(kind))
 
 
-@kernel
+@helper
 def doubles_at(address: int, count: int) -> np.ndarray:
     return carray(_pointer(address), count)
 
@@ -383,7 +388,7 @@ def call_row(_: object, function: types.Type, argument: types.Type) -> Definitio
     return types.none(types.int64, types.int64), emit
 
 
-@kernel
+@helper
 def address(array: np.ndarray) -> int:
     return np.int64(array.ctypes.data)  # type: ignore[return-value]  # To Numba it is the same.
 

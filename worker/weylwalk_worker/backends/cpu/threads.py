@@ -1,6 +1,7 @@
 """Spreading kernels, which release the GIL, over threads. The parts never wait for each other."""
 
 import math
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
@@ -17,8 +18,29 @@ SITES_PER_THREAD = 2**16
 
 class Threads:
     def __init__(self, count: int) -> None:
-        self.count = count
-        self._pool = ThreadPoolExecutor(max(1, count - 1), "kernel")
+        self._count, self._pool = count, ThreadPoolExecutor(max(1, count - 1), "kernel")
+        self._own = threading.local()
+
+    @property
+    def count(self) -> int:
+        """How many the caller may use."""
+        return 1 if getattr(self._own, "alone", False) else self._count
+
+    def side_by_side(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
+        """Each task on one thread, if that keeps them all busy; otherwise one task at a time, on all."""
+        count = self._count
+        if len(tasks) % count:
+            return [task() for task in tasks]
+
+        def alone(first: int) -> list[T]:
+            self._own.alone = True
+            try:
+                return [task() for task in tasks[first : first + len(tasks) // count]]
+            finally:
+                self._own.alone = False
+
+        shares = self.run(alone, [(first,) for first in range(0, len(tasks), len(tasks) // count)])
+        return [result for share in shares for result in share]
 
     def split(self, length: int, work: float, most: int | None = None) -> list[tuple[int, int]]:
         parts = int(

@@ -1,6 +1,6 @@
 """Stepping and observing on the CPU: memory, the order of sweeps, and their shares for each thread."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from weylwalk_worker.backends.cpu.stepping.compiling import compiled, lanes_for
 from weylwalk_worker.backends.cpu.stepping.records import CALL, LOOK, PART, SHOP
 from weylwalk_worker.backends.cpu.stepping.tiling import MAX_LANES, SLIDE, choose_tiling
 from weylwalk_worker.backends.cpu.threads import Threads, aligned_zeros
-from weylwalk_worker.backends.stepping import Course, Loaded, Look, Patch
+from weylwalk_worker.backends.stepping import Course, Loaded, Look, Patch, T
 from weylwalk_worker.engine.ring import Extent
 
 UPDATES_PER_AMPLITUDE = 1 / 8
@@ -195,6 +195,9 @@ class CpuStepping:
 
     def stepper(self, step: Loaded) -> CpuStepper:
         return CpuStepper(self._threads, step)
+
+    def side_by_side(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
+        return self._threads.side_by_side(tasks)
 
     def look(self, patch: Patch, array: np.ndarray) -> None:
         whole = Look(patch, 0, np.zeros(1, int), np.zeros((1, 3), int))

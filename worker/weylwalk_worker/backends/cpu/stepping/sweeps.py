@@ -11,23 +11,23 @@ a sweep is cut up, so the bits of the result depend on nothing but t.
 import numpy as np
 
 from weylwalk_worker.backends.cpu import simd
-from weylwalk_worker.backends.cpu.simd import Record, call_row, clear, copy, doubles_at, kernel
+from weylwalk_worker.backends.cpu.simd import Record, call_row, clear, copy, doubles_at, helper, kernel
 
 PROBE_CELLS = 256
 """A probe takes a row in pieces of this many cells."""
 
 
-@kernel
+@helper
 def _row_at(shop: Record, call: Record, i: int, j: int) -> int:
     return shop.state + (i * call.ny + j) * shop.wires * call.nz * shop.cell_bytes
 
 
-@kernel
+@helper
 def _wrapped(index: int, length: int) -> int:
     return index if 0 <= index < length else index % length
 
 
-@kernel
+@helper
 def _borders(shop: Record, call: Record, part: Record) -> tuple[int, int, bool]:
     """The planes of the halo, the lead cells of a row, and whether the first of those have to be saved."""
     halo = part.depth * shop.reach_x if part.round_x else min(part.depth * shop.reach_x, part.i0)
@@ -56,13 +56,13 @@ def save_borders(shop: Record, call: Record, part: Record) -> None:
                     done += run
 
 
-@kernel
+@helper
 def _steps_needed(depth: int, before: int, reach: int) -> int:
     """Of a row that lies so many cells `before` the part."""
     return depth if before <= 0 else depth + 1 - -(-before // reach)
 
 
-@kernel
+@helper
 def _tile(shop: Record, call: Record, part: Record, address: int, k: int, j0: int, j_first: int) -> None:
     """The rows from j0 and the cells from k, through all the planes."""
     halo, lead, saves_edges = _borders(shop, call, part)
@@ -117,7 +117,7 @@ def sweep(shop: Record, calls: np.ndarray, part: Record) -> None:
     simd.exchange_mode(mode)
 
 
-@simd.summing_kernel
+@helper
 def _add_row(look: Record, density: int, i: int, j: int, k: int, count: int) -> None:
     values, xz = doubles_at(density, count), doubles_at(look.xz + 8 * (i * look.cells + k), count)
     if look.yz:

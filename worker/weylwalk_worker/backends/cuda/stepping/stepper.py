@@ -1,7 +1,7 @@
 """Stepping and observing on a GPU: memory and launch geometry. Nothing here waits for the device."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.backends.cuda.launcher import THREADS, Launcher, pitches
 from weylwalk_worker.backends.cuda.stepping.emitter import source, table_source
 from weylwalk_worker.backends.cuda.stepping.tiling import BLOCK, choose_tiling, slab_planes, spare_planes
-from weylwalk_worker.backends.stepping import Course, Loaded, Look, Patch
+from weylwalk_worker.backends.stepping import Course, Loaded, Look, Patch, T
 from weylwalk_worker.engine.ring import Extent
 
 LARGE = 2**30
@@ -151,6 +151,9 @@ class CudaStepping:
 
     def stepper(self, step: Loaded) -> CudaStepper:
         return CudaStepper(self._launcher, step)
+
+    def side_by_side(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
+        return [task() for task in tasks]
 
     def look(self, patch: Patch, array: Array) -> None:
         module = _Module(self._launcher, patch.probe, array, patch.course)
