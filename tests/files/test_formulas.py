@@ -132,6 +132,11 @@ REFUSED = [
     (layered({"con": "hadamard"}), "did you mean 'coin'"),
     (layered({"phase": [1, 2, 3]}), "needs 2 entries, one per component"),
     (layered({"shift": [[16], [0]]}), "add up to 17 along x"),
+    (layered(walk=ww.Layers([ww.Coin("grover")] * 5, 1, 16)), "1280 non-zero entries"),
+    (
+        layered(*({"phase": "+".join(f"sin(x + {n}.{m})" for m in range(1, 90))} for n in range(30))),
+        "operations in all",
+    ),
     (layered(parameters={"a": "b", "b": "a + 1"}), "defined by each other"),
     (layered(parameters={"t": 1}), "already has a meaning"),
     (layered(parameters={"V": [1, np.nan]}), r"parameters.V: must be finite, found NaN at index \(1,\)"),

@@ -142,3 +142,9 @@ for _ in range(2):
 """
     refused, failed = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
     assert re.search(r"and \d+ MB is available", refused) and "ran out of memory" in failed
+
+
+def test_tables_too_large_to_index_are_refused_like_any_others():
+    keys = {"lattice": {"period": [10**14] * 3}, "potential": {"kind": "formula", "phi": "x*y"}}
+    with pytest.raises(ww.InputError, match="EB of memory"):
+        make_plan(spec(t=3, **keys), LAPTOP)

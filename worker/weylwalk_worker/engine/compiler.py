@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from weylwalk.model.dynamics.operations import Damp, Mix, Move, Operation, Superpose, Turn
+from weylwalk.model.dynamics.operations import Damp, Mix, Move, Operation, Superpose, Turn, formulas_of
 from weylwalk.model.dynamics.spread import Spread
 from weylwalk.model.formulas.graph import ZERO, Expr, constant
 from weylwalk.model.formulas.values import NOTHING, UNIT, Value, turn
@@ -66,7 +66,7 @@ class _Compiler:
     def _meet(self, wires: Sublattice, used: Iterable[int], operation: Operation) -> tuple[Sublattice, Spot]:
         """Align the components that an operation uses, and watch those of its rules that no table settles."""
         watched = [rule for rule in operation.rules if not self.leaves.is_held(rule.broken)]
-        whole = bool(watched) or any("density" in formula.depends for formula in _formulas(operation))
+        whole = bool(watched) or any("density" in formula.depends for formula in formulas_of(operation))
         chosen = list(wires) if whole else [c for c in used if c in wires]
         origin = self.align.meeting([wires[c] for c in chosen])
         wires = wires | {c: self.align.to(origin, wires[c]) for c in chosen}
@@ -123,7 +123,7 @@ class _Compiler:
             {c: w for c, w in wires.items() if c not in mix.on},
         )
         # Scales join the entries, unless that would make more tables: several do, and so does a complex one.
-        tabulated = any(formula.depends - {"t"} for formula in _formulas(mix))
+        tabulated = any(formula.depends - {"t"} for formula in formulas_of(mix))
         if tabulated and len(scales) > 1:
             wires = wires | {c: self.unscaled(wires[c]) for c in present}
         scale = wires[present[0]].scale
@@ -217,17 +217,6 @@ class _Compiler:
             rounded = (lost + coarse) - coarse
             sums += [rounded, ((lost - rounded) + fine) - fine]
         return sums
-
-
-def _formulas(operation: Operation) -> list[Expr]:
-    match operation:
-        case Mix():
-            return [part for row in operation.matrix for entry in row for part in (entry.re, entry.im)]
-        case Turn():
-            return list(operation.angles)
-        case Damp():
-            return [loss.share for losses in operation.losses for loss in losses]
-    return []
 
 
 def _drift(bundle: Bundle, slots: Sequence[Origin], floor: Origin, align: Aligner) -> Origin:

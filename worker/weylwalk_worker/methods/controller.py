@@ -17,7 +17,8 @@ from weylwalk_worker.methods.observation import Sitting, next_sittings, observed
 PAUSE_SECONDS = 0.25
 MAX_STRIDE = 2**15
 """The most steps at once. Each takes a row of a few small tables."""
-_QUICK_BYTES = 2**27
+_QUICK_BYTES = 2**31
+"""The bytes of a state times its steps: under a second's work, even with formulas in the kernel."""
 
 Absorbed = Mapping[str, float]
 """The probability that each absorber has taken, by its name; "" stands for all that have none."""

@@ -27,7 +27,8 @@ class Bound:
         workshop: Workshop,
         numbers: Mapping[Expr, float],
     ) -> None:
-        self.program, self._ring, self._lookup = program, tables.ring, tables.place(program, corners)
+        self.program, self._ring = program, tables.ring
+        self._lookup = tables.place(program, corners).astype(np.int64)
         numbers, ring = dict(numbers), tables.ring
         for axis, first in enumerate(ring.first):
             numbers |= dict(zip(ring_parameters(axis), (first, ring.stride(axis)), strict=True))

@@ -50,7 +50,7 @@ class TableLayout:
         Returns (*parity, read): where each of them starts.
         """
         spacing = self.ring.spacing
-        lookup = np.zeros((*spacing, len(program.leaves.reads)), np.int64)
+        lookup = np.zeros((*spacing, len(program.leaves.reads)), object)  # A plan may weigh tables past 2⁶³.
         for ((table, origin), read), corner in product(program.leaves.reads.items(), corners):
             site, axes = np.add(corner, origin) % spacing, axes_of(table.formula)
             key = table, tuple(int(x) if axis in axes else 0 for axis, x in enumerate(site))

@@ -84,14 +84,20 @@ def flattened(operations: Sequence[Operation]) -> Iterator[Operation]:
             yield from flattened(branch)
 
 
+def formulas_of(operation: Operation) -> list[Expr]:
+    """Its own, and not those inside branches."""
+    match operation:
+        case Mix():
+            return [part for row in operation.matrix for entry in row for part in (entry.re, entry.im)]
+        case Turn():
+            return list(operation.angles)
+        case Damp():
+            return [loss.share for losses in operation.losses for loss in losses]
+    return []
+
+
 def is_uniform(operations: Sequence[Operation]) -> bool:
     """Whether they are linear, lose nothing, and are the same at every site and time."""
-    for operation in flattened(operations):
-        match operation:
-            case Damp():
-                return False
-            case Mix() if any(entry.depends for row in operation.matrix for entry in row):
-                return False
-            case Turn() if any(angle.depends for angle in operation.angles):
-                return False
-    return True
+    parts = list(flattened(operations))
+    varies = any(formula.depends for operation in parts for formula in formulas_of(operation))
+    return not varies and not any(isinstance(operation, Damp) for operation in parts)

@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from weylwalk.model.dynamics.operations import Damp, Operation, is_uniform
+from weylwalk.errors import InputError
+from weylwalk.model.dynamics.operations import Damp, Mix, Operation, flattened, formulas_of, is_uniform
 from weylwalk.model.dynamics.rules import Rules
 from weylwalk.model.dynamics.spread import Spread
 from weylwalk.model.dynamics.stencil import Stencil
-from weylwalk.model.formulas.graph import Expr
-from weylwalk.model.formulas.scope import Scope
+from weylwalk.model.formulas.graph import Expr, in_order
+from weylwalk.model.formulas.scope import MAX_OPERATIONS, Scope
+
+MAX_ENTRIES = 1024
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,21 @@ class Dynamics:
     walk: tuple[Operation, ...]
     ending: tuple[Operation, ...]
     measures: tuple[Measure, ...]
+
+    def __post_init__(self) -> None:
+        """The time to compile a kernel grows with both counts."""
+        parts = list(flattened(self.operations))
+        entries = sum(
+            entry.literal != 0 for op in parts if isinstance(op, Mix) for row in op.matrix for entry in row
+        )
+        if entries > MAX_ENTRIES:
+            raise InputError(
+                f"walk: the coins have {entries} non-zero entries in all; the limit is {MAX_ENTRIES}"
+            )
+        formulas = [formula for op in parts for formula in formulas_of(op)]
+        formulas += [weight for measure in self.measures for weight in measure.weights]
+        if (count := sum(bool(part.args) for part in in_order(formulas))) > MAX_OPERATIONS:
+            raise InputError(f"the formulas take {count} operations in all; the limit is {MAX_OPERATIONS}")
 
     @property
     def operations(self) -> tuple[Operation, ...]:

@@ -16,7 +16,7 @@ from weylwalk.model.formulas.values import Value
 from weylwalk.model.messages import brief
 
 MAX_OPERATIONS = 5000
-"""In one formula, with the parameters that it uses written out."""
+"""In the formulas of a job, with the parameters that they use written out."""
 
 Definition = complex | str | None
 """A number, a formula, or None for a value at each site."""
