@@ -11,10 +11,14 @@ import weylwalk as ww
 from no_gpu.compiled import CUPY_ADDS, resources_used, sweep_and_probe
 from no_gpu.host import HostRuntime, all_kernels, kernel_names
 from weylwalk.model.formulas.scope import Scope
+from weylwalk.model.job import Evolution
+from weylwalk.model.layout import Layout
 from weylwalk_worker.backends.cuda.backend import CudaBackend
 from weylwalk_worker.backends.cuda.sources import source
 from weylwalk_worker.backends.cuda.stepping.emitter import table_source
 from weylwalk_worker.devices.gpus import raised_by_gpu
+from weylwalk_worker.methods.base import Setting
+from weylwalk_worker.methods.step import Steps
 
 ARCHITECTURES = ["sm_75", "sm_80", "sm_86", "sm_89", "sm_90", "sm_100", "sm_120"]
 BUILT_IN = [
@@ -116,11 +120,10 @@ def test_the_host_waits_for_a_batch_and_not_for_each_step_or_observation(evolve_
     ("walk", "period", "share"),
     [(ww.Weyl(), [104] * 3, 0.5), (ww.Dirac(0.3), [56] * 3, 0.75), (ww.Coined(2), [200, 960], 0.4)],
 )
-def test_a_sweep_moves_fewer_bytes_than_one_pass_for_each_step(evolve_on, walk, period, share):
-    runtime = HostRuntime()
-    start = ww.plane_wave([0] * len(period))
-    result = evolve_on(
-        CudaBackend(runtime, 8), start, t=12, walk=walk, lattice={"period": period}, method="step"
-    )
-    one_pass = 2 * result.snapshot().nbytes
-    assert one_pass / 8 < runtime.traffic["sweep"] / 12 < share * one_pass
+def test_a_sweep_moves_fewer_bytes_than_one_pass_for_each_step(walk, period, share):
+    keys = {"initial": ww.plane_wave([0] * len(period)), "walk": walk, "lattice": {"period": period}}
+    runtime, layout = HostRuntime(), Layout(Evolution.parse({"t": 6, **keys}))
+    for family in layout.families:
+        Steps(Setting(layout.spec, layout, CudaBackend(runtime, 8), {}), family).advance(6, ())
+    one_pass = 2 * layout.state_bytes(0)
+    assert one_pass / 8 < runtime.traffic["sweep"] / 6 < share * one_pass

@@ -45,7 +45,10 @@ def test_a_cyclotron_orbit():
     # The theory is that of a weak field: its error falls in proportion to B.
     weak = {"parameters": {"B": 0.0025, "k": 0.5}, "lattice": {"period": [640, 640]}}
     series = study("cyclotron", t=1400, snapshot_every=1400, observe_every=20, **weak).observe()
-    assert np.abs(series["radius"] - 200).max() < 3
+    # The orbit is nearest its centre along the axes, and farthest along the diagonals. A width σ adds σ²/2r.
+    nearest, farthest = 0.5 / 0.0025, np.sqrt(2) * np.arccos(np.sqrt(np.cos(0.5))) / 0.0025
+    radius = series["radius"].values - 1 / 0.0025 / (2 * nearest)
+    assert [radius.min(), radius.max()] == pytest.approx([nearest, farthest], abs=0.5)
     angle = np.unwrap(np.angle(series["mean"].values @ [1, 1j]))
     period = (area(0.5001) - area(0.4999)) / 0.0002 / 0.0025
     assert np.interp(2 * np.pi, np.abs(angle - angle[0]), series["t"]) == pytest.approx(period, rel=0.01)

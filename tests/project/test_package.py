@@ -83,7 +83,7 @@ def test_an_installed_package_runs(tmp_path, route):
         env=environment,
     )
     assert ww.open_result(tmp_path / "out").snapshot().norm() == pytest.approx(1)
-    assert list(packages.glob("weylwalk_worker/backends/cpu/__pycache__/*.nbi"))
+    assert list(packages.glob("weylwalk_worker/backends/cpu/**/__pycache__/*.nbi"))
     kernels = "weylwalk_worker/backends/cuda/kernels"
     assert sorted(p.name for p in (packages / kernels).iterdir()) == sorted(
         p.name for p in (ROOT / "worker" / kernels).iterdir()

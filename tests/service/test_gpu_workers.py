@@ -9,7 +9,7 @@ import pytest
 
 import weylwalk as ww
 from no_gpu.stand_in import StandIn, needs_linux, stub_driver
-from processes import cli, job_file, until
+from processes import ROOT, cli, job_file, until
 from weylwalk_worker import amplitude, evolve
 
 pytestmark = needs_linux
@@ -36,6 +36,10 @@ def test_a_job_waits_for_the_gpu_that_is_starting(tmp_path, monkeypatch):
         gpu.slow.unlink()
         assert job.result(120).device == "gpu"
         assert_close(job.result(), evolve(ww.point(), t=6))
+        layered = ROOT / "configs/edge_state.toml"
+        on_gpu = client.submit(layered, t=9, device="gpu").result(60)
+        assert_close(on_gpu, expected := evolve(layered, t=9))
+        assert np.abs(on_gpu.observe()["near"] - expected.observe()["near"]).max() < 1e-14
         assert client.amplitude(9, (1, 3, -5), device="gpu") == amplitude(9, (1, 3, -5))
         until(lambda: not gpu.holds_memory)
 
