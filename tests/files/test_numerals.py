@@ -41,3 +41,9 @@ def test_python_reads_back_exactly(number):
 def test_nothing_is_read_differently_from_python(text):
     if (found := parse_complex(text)) is not None:
         assert found == complex(text.replace(" ", "").replace("+-", "-"))
+
+
+def test_a_real_number_in_brackets_is_not_guessed_at(tmp_path):
+    (tmp_path / "state.csv").write_text("x,re0,im0\n0,(0.6),0.8\n")
+    with pytest.raises(ww.InputError, match=r"line 2: re0 is '\(0.6\)'"):
+        ww.read_state(tmp_path / "state.csv")

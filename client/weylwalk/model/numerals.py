@@ -21,7 +21,8 @@ def _value(sign: str, digits: str) -> float:
 def parse_complex(text: str) -> complex | None:
     """Such as `0.6`, `6.0D-1`, `1.*^-3`, `0.6 - 0.8i`, `(0.6+0.8j)` or `1+2*I`. Spaces join no digits."""
     text = text.replace("−", "-").strip().lower()
-    if text.startswith("(") and text.endswith(")"):
+    # Python puts complex numbers in brackets. Around a real one, a spreadsheet means a minus sign by them.
+    if text.startswith("(") and text.endswith(")") and re.search("[ij]", text):
         text = text[1:-1].strip()
     for form in _FORMS:
         if match := form.fullmatch(text):
