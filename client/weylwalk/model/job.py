@@ -12,7 +12,6 @@ from weylwalk.errors import InputError
 from weylwalk.model import packets
 from weylwalk.model.coefficients import MAX_TABLE_T, table_cost_text
 from weylwalk.model.dynamics.lowering import Lowering
-from weylwalk.model.dynamics.operations import Damp, Operation, Turn
 from weylwalk.model.dynamics.step import Dynamics, Measure
 from weylwalk.model.environment import Environment
 from weylwalk.model.fields import (
@@ -27,16 +26,15 @@ from weylwalk.model.fields import (
     require_length,
 )
 from weylwalk.model.formula_state import FormulaState
-from weylwalk.model.formulas.graph import DENSITY
 from weylwalk.model.formulas.scope import CURRENT
 from weylwalk.model.initial import Formula, Gaussian, Initial, PlaneWave, Point, Wave
 from weylwalk.model.inputs import File, Held, Input, Upload
 from weylwalk.model.lattice import Bounds, Box, Lattice, Period
-from weylwalk.model.layers import each_component
+from weylwalk.model.layers import for_each_component
 from weylwalk.model.parameters import Names, Parameters, scope_of
 from weylwalk.model.series import SeriesName
 from weylwalk.model.state import State
-from weylwalk.model.terms import Absorber, Disorder, Linear, Potentials, Step, phase_of
+from weylwalk.model.terms import Absorber, Disorder, Linear, Potentials, Step, ending_of
 from weylwalk.model.walks import Coined, Custom, Dirac, Layers, Walk, Weyl
 
 MAX_T = 10**12
@@ -114,32 +112,17 @@ class Evolution(Queued):
         bounds = self.region.bounds(self.walk.axes) if self.region else ()
         return bounds if any(bounds) else None
 
-    def _ending(self, lowering: Lowering) -> list[Operation]:
-        size, scope, lone = self.walk.size, lowering.scope, len(self.potential) == 1
-        phases = [
-            phase_of(
-                "potential" if lone and not isinstance(term, Input) else f"potential[{n}]", term, lowering
-            )
-            for n, term in enumerate(self.potential)
-        ]
-        if self.nonlinearity:
-            phases.append((scope.number("nonlinearity", self.nonlinearity) * DENSITY, ()))
-        turns: list[Operation] = [Turn((phase,) * size, rules) for phase, rules in phases]
-        return [*turns, Damp((self.absorber.losses(scope),) * size)] if self.absorber else turns
-
-    def _measure(self, name: str, terms: Terms, lowering: Lowering) -> Measure:
-        keyed = each_component(f"measure.{name}", terms, self.walk.size)
-        lowered = {term: lowering.real(*term) for term in dict.fromkeys(keyed)}
-        rules = tuple(rule for _, more in lowered.values() for rule in more)
-        return Measure(name, tuple(lowered[term][0] for term in keyed), rules)
-
     @cached_property
     def dynamics(self) -> Dynamics:
-        scope = scope_of(self.parameters, self.seed, self.walk.axes)
+        scope, size = scope_of(self.parameters, self.seed, self.walk.axes), self.walk.size
         lowering = Lowering(scope, self.vector_potential, periodic=bool(self.period))
-        walk, ending = self.walk.operations(lowering), self._ending(lowering)
-        measures = [self._measure(name, terms, lowering) for name, terms in (self.measure or {}).items()]
-        return Dynamics(scope, self.walk.size, tuple(walk), tuple(ending), tuple(measures))
+        walk = tuple(self.walk.operations(lowering))
+        ending = ending_of(self.potential, self.nonlinearity, self.absorber, size, lowering)
+        measures = tuple(
+            Measure(name, *for_each_component(f"measure.{name}", terms, size, lowering.real))
+            for name, terms in (self.measure or {}).items()
+        )
+        return Dynamics(scope, size, walk, ending, measures)
 
     @property
     def free(self) -> bool:

@@ -1,7 +1,8 @@
 """The four kinds of layer that a user builds a walk from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
@@ -24,7 +25,7 @@ from weylwalk.model.fields import (
     require_length,
     spelled,
 )
-from weylwalk.model.formulas.graph import apply, negation, where
+from weylwalk.model.formulas.graph import Expr, apply, negation, where
 from weylwalk.model.formulas.scope import blaming
 from weylwalk.model.formulas.values import Value, choose
 from weylwalk.model.messages import brief, suggestion
@@ -46,12 +47,16 @@ def _entries_as_text(coin: object) -> object:
     return [list(map(spelled, row)) for row in rows] or coin
 
 
-def each_component(key: str, terms: Terms, components: int) -> list[tuple[str, float | str]]:
-    """The key and the formula of each component, given one for all or one for each."""
+def for_each_component(
+    key: str, terms: Terms, components: int, lower: Callable[[str, float | str], tuple[Expr, rules.Rules]]
+) -> tuple[tuple[Expr, ...], rules.Rules]:
+    """Lower one formula for all the components, or one for each."""
     if not isinstance(terms, tuple):
-        return [(key, terms)] * components
+        value, demands = lower(key, terms)
+        return (value,) * components, demands
     require_length(key, terms, components, "component")
-    return [(f"{key}[{c}]", term) for c, term in enumerate(terms)]
+    lowered = [lower(f"{key}[{c}]", term) for c, term in enumerate(terms)]
+    return tuple(value for value, _ in lowered), tuple(rule for _, more in lowered for rule in more)
 
 
 class Coin(Frozen):
@@ -142,10 +147,7 @@ class Phase(Frozen):
         def __init__(self, phase: float | str | Sequence[float | str]) -> None: ...
 
     def operations(self, key: str, components: int, lowering: Lowering) -> list[Operation]:
-        terms = each_component(f"{key}.phase", self.phase, components)
-        lowered = {term: lowering.real(*term) for term in dict.fromkeys(terms)}
-        demands = tuple(rule for _, more in lowered.values() for rule in more)
-        return [Turn(tuple(lowered[term][0] for term in terms), demands)]
+        return [Turn(*for_each_component(f"{key}.phase", self.phase, components, lowering.real))]
 
 
 class Absorb(Frozen):
@@ -162,11 +164,11 @@ class Absorb(Frozen):
         def __init__(self, absorb: float | str | Sequence[float | str], name: str | None = None) -> None: ...
 
     def operations(self, key: str, components: int, lowering: Lowering) -> list[Operation]:
-        terms = each_component(f"{key}.absorb", self.absorb, components)
-        lowered = {term: lowering.bounded(*term, low=0) for term in dict.fromkeys(terms)}
-        shares = [lowered[term][0] for term in terms]
+        shares, demands = for_each_component(
+            f"{key}.absorb", self.absorb, components, partial(lowering.bounded, low=0)
+        )
         losses = tuple((Loss(share, apply("sqrt", where(share < 1, 1 - share, 0))),) for share in shares)
-        return [Damp(losses, self.name or "", tuple(rule for _, more in lowered.values() for rule in more))]
+        return [Damp(losses, self.name or "", demands)]
 
 
 _KINDS: dict[str, type[Frozen]] = {"coin": Coin, "shift": Shift, "phase": Phase, "absorb": Absorb}

@@ -7,10 +7,10 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Field, field_validator
 
 from weylwalk.model.dynamics.lowering import Lowering
-from weylwalk.model.dynamics.operations import Loss
+from weylwalk.model.dynamics.operations import Damp, Loss, Operation, Turn
 from weylwalk.model.dynamics.rules import Rules
 from weylwalk.model.fields import AXES, MAX_COORDINATE, Frozen, Real, Term, Vector, Whole, by_kind, listed
-from weylwalk.model.formulas.graph import ZERO, Expr, apply, array, variable, where
+from weylwalk.model.formulas.graph import DENSITY, ZERO, Expr, apply, array, variable, where
 from weylwalk.model.formulas.scope import Scope
 from weylwalk.model.inputs import INPUT_KINDS, Input
 from weylwalk.model.lattice import Box
@@ -61,7 +61,7 @@ Potential = Annotated[
 Potentials = Annotated[tuple[Potential, ...], BeforeValidator(_as_list), Field(max_length=16)]
 
 
-def phase_of(key: str, term: Potential, lowering: Lowering) -> tuple[Expr, Rules]:
+def _phase_of(key: str, term: Potential, lowering: Lowering) -> tuple[Expr, Rules]:
     """φ(x) of the job's table `key`."""
     number, axes = lowering.scope.number, AXES[: lowering.scope.dimension]
     match term:
@@ -125,3 +125,24 @@ class Absorber(Box):
                 factor = where(inside < 0, 0, apply("pow", apply("cos", math.pi / 2 * depth), strength))
                 losses.append(Loss(1 - factor * factor, factor))
         return tuple(losses)
+
+
+def ending_of(
+    potentials: Potentials,
+    nonlinearity: float,
+    absorber: Absorber | None,
+    components: int,
+    lowering: Lowering,
+) -> tuple[Operation, ...]:
+    """The operations that follow the walk in each step.
+
+    Errors number a potential only if there are several.
+    """
+    phases = []
+    for n, term in enumerate(potentials):
+        lone = len(potentials) == 1 and not isinstance(term, Input)
+        phases.append(_phase_of("potential" if lone else f"potential[{n}]", term, lowering))
+    if nonlinearity:
+        phases.append((lowering.scope.number("nonlinearity", nonlinearity) * DENSITY, ()))
+    turns = tuple(Turn((phase,) * components, rules) for phase, rules in phases)
+    return (*turns, Damp((absorber.losses(lowering.scope),) * components)) if absorber else turns

@@ -47,12 +47,10 @@ def _without_delays(kernel: Kernel) -> Kernel | None:
     }
 
     def further(part: Expr, back: Triple) -> Triple:
-        x, y, z = (
-            (n + (part.detail.cells if part.detail.axis == a else 0) for a, n in enumerate(back))
-            if isinstance(part.detail, Delay)
-            else back
-        )
-        return x, y, z
+        cells = list(back)
+        if isinstance(part.detail, Delay):
+            cells[part.detail.axis] += part.detail.cells
+        return cells[0], cells[1], cells[2]
 
     for part in reversed(kernel.nodes):
         for arg in part.args:
