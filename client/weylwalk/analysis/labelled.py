@@ -54,7 +54,7 @@ def flat_rows(dataset: xarray.Dataset) -> list[Keys]:
         for labels in product(*(dataset[part].values.tolist() for part in parts)):
             if list(labels) == sorted(labels):
                 chosen = array.sel(dict(zip(parts, labels, strict=True))).transpose(*outer)
-                columns[f"{name}_{''.join(labels)}".rstrip("_")] = chosen.values.ravel().tolist()
+                columns[f"{name}_{''.join(labels)}" if labels else str(name)] = chosen.values.ravel().tolist()
     keys = product(*(dataset[name].values.tolist() for name in outer))
     return [
         dict(zip(map(str, outer), key, strict=True)) | {name: values[i] for name, values in columns.items()}

@@ -12,7 +12,13 @@ from weylwalk.model.series import Series
 from weylwalk.model.state import State
 from weylwalk_worker.methods.base import Setting, in3
 from weylwalk_worker.methods.evolver import Evolver
-from weylwalk_worker.methods.observation import Sitting, next_sittings, observed, require_finite
+from weylwalk_worker.methods.observation import (
+    Sitting,
+    next_sittings,
+    observed,
+    require_finite,
+    with_absorbed,
+)
 
 PAUSE_SECONDS = 0.25
 MAX_STRIDE = 2**15
@@ -83,7 +89,7 @@ class Controller:
             if series:
                 columns = totals[series["t"] - before].T
                 named = {name: column for name, column in zip(self._names, columns, strict=True) if name}
-                series |= {"absorbed": reduce(np.add, columns), **named}
+                series = with_absorbed(series, reduce(np.add, columns)) | named
         return series
 
     def _first_stride(self) -> int:

@@ -180,3 +180,10 @@ def observed(setting: Setting, sittings: Sequence[Sitting], source: Sequence[Rea
     series = joined([_observed(setting, sitting, source) for sitting in sittings])
     order = np.argsort(series["t"])
     return {name: values[order] for name, values in series.items()}
+
+
+def with_absorbed(series: Series, absorbed: np.ndarray) -> Series:
+    """It follows the entropy, where scripts that count the columns of a table have always found it."""
+    items = list(series.items())
+    place = list(series).index("entropy") + 1
+    return dict([*items[:place], ("absorbed", absorbed), *items[place:]])
