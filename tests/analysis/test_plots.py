@@ -96,3 +96,12 @@ def test_the_phase_of_a_packet_is_k_times_x():
     assert rgb[middle, middle + 1].tolist() == pytest.approx(
         np.exp(-1 / 9) * np.array(colormaps["hsv"](0.75)[:3]), abs=0.03
     )
+
+
+def test_the_dispersion_and_the_measures_of_a_layered_walk():
+    walk = ww.Layers([ww.Coin("rotation", "a"), ww.Shift([1, -1])])
+    result = evolve(ww.point(), t=4, walk=walk, parameters={"a": 0.4}, measure={"right": "x > 0"})
+    k, omega = ww.plot(result, kind="dispersion").axes[0].lines[1].get_data()
+    assert np.abs(np.cos(omega) - np.cos(0.4) * np.cos(k)).max() < 1e-14
+    (line,) = ww.plot(result, kind="series").axes[-1].lines
+    assert line.get_label() == "right" and np.array_equal(line.get_ydata(), result.observe()["right"])

@@ -13,6 +13,7 @@ from reference import DATA, dense, random_sites
 from weylwalk.client.prepare import prepare
 from weylwalk.model.layout import Layout
 from weylwalk_worker.backends.cpu.backend import CpuBackend
+from weylwalk_worker.backends.cpu.stepping import compiling, tiling
 from weylwalk_worker.backends.cuda.backend import CudaBackend
 from weylwalk_worker.methods.base import Setting
 from weylwalk_worker.methods.controller import Controller
@@ -98,6 +99,46 @@ def test_more_random_layers_on_the_cpu(evolve_on, monkeypatch, seed):
         monkeypatch.setattr("weylwalk_worker.backends.cpu.threads.SITES_PER_THREAD", 1e-9)
         monkeypatch.setattr("weylwalk_worker.backends.cpu.stepping.tiling.ROW_BYTES", 0)
     compare(lambda job, **keys: evolve_on(CpuBackend(3), job, **keys), seed)
+
+
+@pytest.mark.parametrize("size", [16, 32, 64])
+def test_the_vectors_of_other_processors(evolve_on, monkeypatch, request, size):
+    """LLVM splits those that this one lacks."""
+    monkeypatch.setattr(compiling, "_vector_bytes", lambda: size)
+    compiling.compiled.cache_clear()
+    request.addfinalizer(compiling.compiled.cache_clear)
+    for seed in (0, 3, 4, 8):
+        compare(lambda job, **keys: evolve_on(CpuBackend(), job, **keys), seed)
+        compare(lambda job, **keys: evolve_on(CpuBackend(), job, **keys), seed, "single", 1e-5)
+
+
+def test_the_cut_of_a_sweep_changes_no_bit(evolve_on, monkeypatch):
+    """Deep sweeps over small tiles on several threads, against one step at a time."""
+    for seed in range(12):
+        job, rng = random_job(seed)[0], np.random.default_rng(seed)
+        d = 1 + seed % 3
+        period = job["lattice"]["period"] and [
+            n + int(rng.integers((900, 150, 50)[d - 1])) for n in job["lattice"]["period"]
+        ]
+        job |= {
+            "t": (300, 41, 10)[d - 1],
+            "lattice": {"period": period},
+            "measure": None,
+            "observe_every": 1000,
+        }
+        job["initial"] = (
+            ww.formula(["random(x) - 0.5 + i"] * job["initial"].components) if period else job["initial"]
+        )
+        with monkeypatch.context() as patch:
+            patch.setattr(tiling, "MAX_DEPTH", dict.fromkeys((1, 2, 3), 1))
+            plain = evolve_on(CpuBackend(1), job)
+        with monkeypatch.context() as patch:
+            patch.setattr("weylwalk_worker.backends.cpu.threads.SITES_PER_THREAD", 1e-9)
+            patch.setattr(tiling, "ROW_BYTES", 0)
+            patch.setattr(tiling, "LINE_BYTES", int(rng.choice([30_000, 600_000])))
+            cut = evolve_on(CpuBackend(int(rng.choice([2, 3, 5]))), job)
+        assert cut.snapshot().sites()[1].tobytes() == plain.snapshot().sites()[1].tobytes(), seed
+        assert np.array_equal(cut.observe().get("absorbed", 0), plain.observe().get("absorbed", 0)), seed
 
 
 class Kept:

@@ -23,10 +23,13 @@ def _features() -> llvm.FeatureMap:
     return llvm.get_host_cpu_features()
 
 
+def _vector_bytes() -> int:
+    return 64 if _features().get("avx512f") else 32 if _features().get("avx") else 16
+
+
 def lanes_for(dtype: np.dtype) -> int:
     """The cells in a vector."""
-    size = 64 if _features().get("avx512f") else 32 if _features().get("avx") else 16
-    return 2 * size // dtype.itemsize
+    return 2 * _vector_bytes() // dtype.itemsize
 
 
 def listed_source(kernel: Kernel, dtype: np.dtype) -> str:
