@@ -71,7 +71,8 @@ def stepping(job: dict[str, Any], steps: int, device: str = "cpu") -> Callable[[
     """A function that takes further steps of a state that is already built, with kernels already loaded."""
     spec, backend = Evolution.parse({**job, "t": 10**9}), load_backend(device)
     layout = Layout(spec)
-    evolvers = [Steps(Setting(spec, layout, backend, {}), family) for family in layout.families]
+    setting = Setting(spec, layout, backend, {})
+    evolvers = [Steps(setting, family) for family in layout.families]
     times = iter(range(steps, 10**9, steps))
 
     def advance() -> None:

@@ -7,9 +7,12 @@ from pathlib import Path
 import weylwalk as ww
 from common import Row
 from steps import FIELD
+from weylwalk.model.formulas.scope import Scope
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
 from weylwalk_worker.backends.cuda.backend import CudaBackend
+from weylwalk_worker.backends.cuda.sources import source
+from weylwalk_worker.backends.cuda.stepping.emitter import table_source
 from weylwalk_worker.backends.cuda.stepping.tiling import choose_tiling
 from weylwalk_worker.engine.ring import Frame
 from weylwalk_worker.methods.base import Setting
@@ -17,7 +20,7 @@ from weylwalk_worker.methods.step import Steps
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 from no_gpu.compiled import resources_used, sweep_and_probe
-from no_gpu.host import HostRuntime
+from no_gpu.host import HostRuntime, kernel_names
 
 SPLIT_STEP = [ww.Coin("rotation", 1), ww.Shift([1, 0]), ww.Coin("rotation", "tanh(x)"), ww.Shift([0, -1])]
 WALKS = {
@@ -44,3 +47,15 @@ def cuda_counts() -> Iterator[Row]:
         text = f"{depth} steps a pass; {sweep.registers} and {probe.registers} registers; "
         text += f"{sweep.spills} and {probe.spills} bytes spilled"
         yield Row(f"CUDA, counted: {name}", text, f"{moved:.0f} B of {2 * cell}")
+    fixed = [source(file, True, 4) for file in ("weyl_modes", "walk_modes", "residues")]
+    tables = table_source([Scope().formula("phi", "sin(x*y) + random(z)").re], 3)[0]
+    others = {"collect": used[0]["collect"]}
+    for text in (tables, *fixed):
+        found = resources_used(text, "sm_80")
+        others |= {name: found[name] for name in kernel_names(text)}
+    text = ", ".join(f"`{name}` {use.registers}" for name, use in others.items())
+    yield Row(
+        "CUDA, counted: registers of the other kernels",
+        text,
+        f"{sum(use.spills for use in others.values())} B spilled",
+    )
