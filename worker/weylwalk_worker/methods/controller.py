@@ -72,16 +72,11 @@ class Controller:
 
     def _advance(self, t: int, sittings: Sequence[Sitting]) -> Series:
         tasks = [partial(evolver.advance, t, sittings) for evolver in self._evolvers]
-        losses = (
-            self._setting.backend.stepping.side_by_side(tasks)
-            if self._gradual
-            else [task() for task in tasks]
-        )
-        series, before, self._t = (
-            observed(self._setting, sittings, self._source) if sittings else {},
-            self._t,
-            t,
-        )
+        # A jump shares its own work between the threads, and needs its memory for one family at a time.
+        stepping = self._setting.backend.stepping
+        losses = stepping.side_by_side(tasks) if self._gradual else [task() for task in tasks]
+        series = observed(self._setting, sittings, self._source) if sittings else {}
+        before, self._t = self._t, t
         if self._names:
             # Summed step by step, so that the totals do not depend on where the pauses fell.
             totals = np.cumsum(np.vstack([self._totals, np.sum(losses, axis=0)]), axis=0)
@@ -107,22 +102,24 @@ class Controller:
                     total = block.view(in3(cells, slice(0, 1))).sum()
                 require_finite(self._setting.backend.to_host(total), self._setting.spec)
 
+    def _towards(self, t: int, waiting: np.ndarray, listener: Listener) -> np.ndarray:
+        """Go to `t`, or as far as one batch of observations reaches. Returns those that are still waiting."""
+        due = waiting[: np.searchsorted(waiting, t, "right")]
+        sittings = next_sittings(self._setting, due)
+        count = sum(len(sitting.times) for sitting in sittings)
+        if series := self._advance(t if count == len(due) else int(due[count - 1]), sittings):
+            listener.observed(series)
+        return waiting[count:]
+
     def run(self, snapshots: Sequence[int], observations: Sequence[int], listener: Listener) -> None:
+        """The last of the `snapshots` is at the job's own t."""
         spec, waiting = self._setting.spec, np.array(observations, np.int64)
         stride = self._first_stride()
         for snapshot in snapshots:
             while True:
                 before, started = self._t, time.perf_counter()
-                t = (
-                    min(snapshot, before + stride)
-                    if self._gradual
-                    else int(waiting[:1].min(initial=snapshot))
-                )
-                due = waiting[: np.searchsorted(waiting, t, "right")]
-                sittings = next_sittings(self._setting, due)
-                waiting = waiting[(count := sum(len(sitting.times) for sitting in sittings)) :]
-                if series := self._advance(t if count == len(due) else int(due[count - 1]), sittings):
-                    listener.observed(series)
+                stop = before + stride if self._gradual else int(waiting[0]) if len(waiting) else snapshot
+                waiting = self._towards(min(snapshot, stop), waiting, listener)
                 if self._t >= snapshot:
                     break
                 self._setting.backend.synchronize()

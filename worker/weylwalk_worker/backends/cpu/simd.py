@@ -49,7 +49,7 @@ def kernel(function: F) -> F:
 
 
 def helper(function: F) -> F:
-    """Only for kernels to call. With no way in from Python, it compiles in half the time.
+    """Only for kernels to call. With no way in from Python, it compiles sooner.
 
     Its sums may be taken in any fixed order, so that they are vectorised.
     """

@@ -1,4 +1,4 @@
-"""Sine and cosine from plain arithmetic. The C library's take one lane at a time, and ten times as long."""
+"""Sine and cosine from plain arithmetic. The C library's would take one lane at a time."""
 
 import math
 
