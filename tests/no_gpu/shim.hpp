@@ -30,6 +30,7 @@ using std::fma;
 inline double __dmul_rn(double a, double b) { return a * b; }
 inline float __fmul_rn(float a, float b) { return a * b; }
 inline long long __double_as_longlong(double a) { return __builtin_bit_cast(long long, a); }
+inline double __longlong_as_double(long long a) { return __builtin_bit_cast(double, a); }
 
 // The bytes of amplitudes that sweeps and probes load and store.
 extern "C" { long long traffic[2]; }

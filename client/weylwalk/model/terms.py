@@ -11,6 +11,7 @@ from weylwalk.model.dynamics.operations import Damp, Loss, Operation, Turn
 from weylwalk.model.dynamics.rules import Rules
 from weylwalk.model.fields import AXES, MAX_COORDINATE, Frozen, Real, Term, Vector, Whole, by_kind, listed
 from weylwalk.model.formulas.graph import DENSITY, ZERO, Expr, apply, array, variable, where
+from weylwalk.model.formulas.hashing import disorder
 from weylwalk.model.formulas.scope import Scope
 from weylwalk.model.inputs import INPUT_KINDS, Input
 from weylwalk.model.lattice import Box
@@ -73,7 +74,7 @@ def _phase_of(key: str, term: Potential, lowering: Lowering) -> tuple[Expr, Rule
                 variable(term.axis) >= number(f"{key}.at", term.at)
             ), ()
         case Disorder():
-            uniform = apply("random", number(f"{key}.seed", term.seed), *map(variable, axes))
+            uniform = disorder(number(f"{key}.seed", term.seed), *map(variable, axes))
             return number(f"{key}.strength", term.strength) * (uniform - 0.5), ()
         case FormulaPotential():
             return lowering.real(f"{key}.phi", term.phi)

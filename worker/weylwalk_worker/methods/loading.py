@@ -38,7 +38,7 @@ class Bound:
         self._workshop, xp = replace(workshop, environment=environment), workshop.backend.xp
         values = np.array([*evaluate(list(program.leaves.numbers), environment.numbers), 0.0])
         # A number too large for single precision makes the state NaN, and that is reported.
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             both = xp.asarray(values.astype(np.finfo(workshop.dtype).dtype)), xp.asarray(values)
             built = self._workshop.tables(tables)
         self.loaded = Loaded(program.kernel, workshop.dtype, on_kernel_axes(ring.shape, 1), both, built)

@@ -18,7 +18,7 @@ DELAY_LINE = 0.06e-9
 SERIES = 1.5e-9
 LIBRARY_CALL = 12e-9
 ROW = 25e-9
-_SLOW = {"sin": SERIES, "cos": SERIES, "random": SERIES} | dict.fromkeys(
+_SLOW = {"sin": SERIES, "cos": SERIES, "mix": SERIES, "word": SERIES} | dict.fromkeys(
     ("tan", "exp", "log", "tanh", "atan2", "pow", "fmod"), LIBRARY_CALL
 )
 

@@ -11,21 +11,34 @@ ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 """SplitMix64 adds `GOLDEN`, and then for each (shift, factor) sets h ← (h xor h >> shift) · factor."""
 
 
-def _word(numbers: Numbers) -> np.ndarray:
+HASHING = ("word", "mix")
+"""Their results are 64-bit words, carried as the bits of doubles. Only `mix` and `uniform` read them."""
+
+
+def _bits(numbers: Numbers) -> np.ndarray:
+    return np.asarray(numbers, float).view(np.uint64)
+
+
+def _word(numbers: Numbers) -> Numbers:
     """A whole number in two's complement, and any other by the bits of its double."""
     array = np.asarray(numbers, float)
     whole = (np.floor(array) == array) & (np.abs(array) < 2.0**63)
-    return np.where(whole, array.astype(np.int64), array.view(np.int64)).view(np.uint64)
+    return np.where(whole, array.astype(np.int64), array.view(np.int64)).view(float)
 
 
-def _random(*arguments: Numbers) -> Numbers:
-    """Uniform in [0, 1): the arguments are mixed into a SplitMix64 hash, one after another."""
-    state = np.zeros((), np.uint64)
-    for argument in arguments:
-        state = (state ^ _word(argument)) + np.uint64(GOLDEN)
-        for shift, factor in ROUNDS:
-            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
-    return (state >> np.uint64(11)) * 2.0**-53
+def _mix(hashed: Numbers, word: Numbers) -> Numbers:
+    """One round of SplitMix64."""
+    state = np.asarray(_bits(hashed) ^ _bits(word))
+    state += np.uint64(GOLDEN)
+    for shift, factor in ROUNDS:
+        state ^= state >> np.uint64(shift)
+        state *= np.uint64(factor)
+    return state.view(float)
+
+
+def _uniform(hashed: Numbers) -> Numbers:
+    """In [0, 1)."""
+    return (_bits(hashed) >> np.uint64(11)).view(np.int64) * 2.0**-53
 
 
 def _where(condition: Numbers, a: Numbers, b: Numbers) -> Numbers:
@@ -55,6 +68,8 @@ OPERATIONS: dict[str, Callable[..., Numbers]] = {
     "atan2": np.arctan2,
     "abs": np.abs,
     "floor": np.floor,
-    "random": _random,
+    "word": _word,
+    "mix": _mix,
+    "uniform": _uniform,
 }
 """True is 1 and false is 0."""

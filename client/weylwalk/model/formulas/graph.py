@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from weylwalk.model.formulas.arithmetic import OPERATIONS
+from weylwalk.model.formulas.arithmetic import HASHING, OPERATIONS
 
 AXES = "xyz"
 
@@ -128,7 +128,7 @@ def apply(op: str, *operands: Expr | float) -> Expr:
     args = tuple(operand if isinstance(operand, Expr) else constant(operand) for operand in operands)
     if op == "mul" and ZERO in args:
         return ZERO
-    if all(arg.op == "constant" for arg in args):
+    if all(arg.op == "constant" for arg in args) and op not in HASHING:
         with np.errstate(all="ignore"):
             return constant(float(OPERATIONS[op](*(np.float64(arg.literal) for arg in args))))
     first = args[0]

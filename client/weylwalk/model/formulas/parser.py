@@ -10,8 +10,8 @@ from functools import lru_cache, partial, reduce
 from itertools import pairwise
 
 from weylwalk.errors import InputError
-from weylwalk.model.formulas import values
-from weylwalk.model.formulas.graph import ONE, ZERO, Expr, apply, negation, parameter
+from weylwalk.model.formulas import hashing, values
+from weylwalk.model.formulas.graph import ONE, Expr, apply, negation
 from weylwalk.model.formulas.values import Value, choose
 from weylwalk.model.messages import brief, suggestion
 from weylwalk.model.numerals import parse_complex
@@ -21,8 +21,6 @@ MAX_DEPTH = 100
 
 CONSTANTS = {"pi": Value.of(math.pi), "π": Value.of(math.pi), "i": values.IMAGINARY}
 VARIABLES = ("x", "y", "z", "t", "density")
-STREAM = parameter("random.stream")
-"""Where the job's seed enters `random`."""
 
 
 def _truth(value: Value) -> Expr:
@@ -77,8 +75,7 @@ FUNCTIONS: dict[str, tuple[range, Callable[..., Value]]] = {
     "min": (range(2, 17), _on_reals("min", lambda *parts: reduce(values.least, parts))),
     "max": (range(2, 17), _on_reals("max", lambda *parts: reduce(values.greatest, parts))),
     "where": (range(3, 4), lambda condition, a, b: choose(_truth(condition), a, b)),
-    # The word after the stream numbers the realisation.
-    "random": (range(9), _on_reals("random", partial(apply, "random", STREAM, ZERO))),
+    "random": (range(9), _on_reals("random", hashing.random)),
 }
 """How many arguments each takes, and what it does."""
 

@@ -11,7 +11,8 @@ from graphlib import CycleError, TopologicalSorter
 from weylwalk.errors import InputError
 from weylwalk.model.formulas.evaluation import evaluate
 from weylwalk.model.formulas.graph import AXES, ZERO, Expr, array, in_order, parameter, variable
-from weylwalk.model.formulas.parser import CONSTANTS, FUNCTIONS, STREAM, VARIABLES, names_in, parse
+from weylwalk.model.formulas.hashing import STREAM
+from weylwalk.model.formulas.parser import CONSTANTS, FUNCTIONS, VARIABLES, names_in, parse
 from weylwalk.model.formulas.values import Value
 from weylwalk.model.messages import brief
 
@@ -47,7 +48,6 @@ class Scope:
 
     def __init__(self, dimension: int = 3, parameters: Mapping[str, Definition] = {}, seed: int = 0) -> None:
         self.dimension = dimension
-        # Below zero, it is never the seed of a `disorder` potential.
         self.numbers: dict[Hashable, float] = {STREAM.detail: -1 - seed}
         self.names = {name: Value(variable(name)) for name in (*AXES[:dimension], "t", "density")}
         uses = {}

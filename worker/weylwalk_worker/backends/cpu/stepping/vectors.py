@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from llvmlite import ir
 
-from weylwalk.model.formulas.arithmetic import GOLDEN, ROUNDS
+from weylwalk.model.formulas.arithmetic import GOLDEN, HASHING, ROUNDS
 
 INT, LANE = ir.IntType(64), ir.IntType(32)
 DOUBLE, FLOAT = ir.DoubleType(), ir.FloatType()
@@ -119,17 +119,19 @@ class VectorBuilder(ir.IRBuilder):
         self.branch(test)
         self.position_at_end(end)
 
-    def _random(self, arguments: Sequence[ir.Value], name: str) -> ir.Value:
+    def _hashing(self, op: str, args: Sequence[ir.Value], name: str) -> ir.Value:
         words, doubles = self.vector(INT), self.vector(DOUBLE)
-        state = words(None)
-        for argument in arguments:
-            small = self.fcmp_ordered("<", self.operation("abs", [argument]), doubles(2.0**63))
-            whole = self.and_(small, self.fcmp_ordered("==", self.operation("floor", [argument]), argument))
-            word = self.select(whole, self.fptosi(argument, words), self.bitcast(argument, words))
-            state = self.add(self.xor(state, word), words(GOLDEN))
-            for shift, factor in ROUNDS:
-                state = self.mul(self.xor(state, self.lshr(state, words(shift))), words(factor), name="hash")
-        return self.fmul(self.uitofp(self.lshr(state, words(11)), doubles), doubles(2.0**-53), name=name)
+        first, *others = (self.bitcast(arg, words) for arg in args)
+        if op == "uniform":
+            return self.fmul(self.uitofp(self.lshr(first, words(11)), doubles), doubles(2.0**-53), name=name)
+        if op == "word":
+            small = self.fcmp_ordered("<", self.operation("abs", args), doubles(2.0**63))
+            whole = self.and_(small, self.fcmp_ordered("==", self.operation("floor", args), args[0]))
+            return self.bitcast(self.select(whole, self.fptosi(args[0], words), first), doubles, name=name)
+        state = self.add(self.xor(first, *others), words(GOLDEN))
+        for shift, factor in ROUNDS:
+            state = self.mul(self.xor(state, self.lshr(state, words(shift))), words(factor), name="hash")
+        return self.bitcast(state, doubles, name=name)
 
     def operation(self, op: str, args: Sequence[ir.Value], name: str = "") -> ir.Value:
         kind = args[-1].type
@@ -141,8 +143,8 @@ class VectorBuilder(ir.IRBuilder):
             return self.select(self.fcmp_ordered(_COMPARISONS[op], *args), kind(1.0), kind(0.0), name=name)
         if op == "where":
             return self.select(self.fcmp_unordered("!=", args[0], kind(0.0)), *args[1:], name=name)
-        if op == "random":
-            return self._random(args, name)
+        if op in (*HASHING, "uniform"):
+            return self._hashing(op, args, name)
         # The rest are the C library's functions of the same names.
         result = kind(None)
         for lane in map(LANE, range(self.lanes)):

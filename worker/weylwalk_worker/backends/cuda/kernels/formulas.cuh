@@ -6,13 +6,20 @@ __device__ inline float product(float a, float b) { return __fmul_rn(a, b); }
 
 typedef unsigned long long u64;
 
-// One round of SplitMix64, over a whole number or else the bits of the double.
-__device__ inline u64 mixed(u64 hash, double argument) {
-    const bool whole = floor(argument) == argument && fabs(argument) < 9223372036854775808.0;
-    hash = (hash ^ (u64)(whole ? (i64)argument : __double_as_longlong(argument))) + 0x9E3779B97F4A7C15ull;
-    hash = (hash ^ hash >> 30) * 0xBF58476D1CE4E5B9ull;
-    hash = (hash ^ hash >> 27) * 0x94D049BB133111EBull;
-    return hash ^ hash >> 31;
+// A 64-bit word is carried as the bits of a double. That of a whole number is its two's complement.
+__device__ inline double word(double number) {
+    const bool whole = floor(number) == number && fabs(number) < 9223372036854775808.0;
+    return whole ? __longlong_as_double((i64)number) : number;
 }
 
-__device__ inline double uniform(u64 hash) { return product((double)(hash >> 11), 1 / 9007199254740992.0); }
+// One round of SplitMix64.
+__device__ inline double mix(double hashed, double next) {
+    u64 hash = (u64)(__double_as_longlong(hashed) ^ __double_as_longlong(next)) + 0x9E3779B97F4A7C15ull;
+    hash = (hash ^ hash >> 30) * 0xBF58476D1CE4E5B9ull;
+    hash = (hash ^ hash >> 27) * 0x94D049BB133111EBull;
+    return __longlong_as_double((i64)(hash ^ hash >> 31));
+}
+
+__device__ inline double uniform(double hashed) {
+    return product((double)((u64)__double_as_longlong(hashed) >> 11), 1 / 9007199254740992.0);
+}

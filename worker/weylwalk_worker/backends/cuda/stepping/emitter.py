@@ -29,8 +29,6 @@ def _operation(part: Expr, args: Sequence[str]) -> str:
             return f"{args[0]} != 0 ? {args[1]} : {args[2]}"
         case "narrow" | "widen":
             return args[0]
-        case "random":
-            return f"uniform({'mixed(' * len(args)}0, {'), '.join(args)}))"
     if part.op in INFIX:
         return f" {INFIX[part.op]} ".join(args)
     return f"{'fabs' if part.op == 'abs' else part.op}({', '.join(args)})"
