@@ -9,8 +9,10 @@ from typing import Any
 
 from weylwalk.errors import InputError
 from weylwalk.model.fields import MAX_VALUES, NAMED_TABLES, Frozen, fold_keys, listed
+from weylwalk.model.formulas.scope import blaming
 from weylwalk.model.inputs import Held
 from weylwalk.model.messages import brief
+from weylwalk.model.ranges import expanded, is_range
 from weylwalk.support.tables import Keys
 
 MAX_JOBS = 10_000
@@ -48,7 +50,7 @@ def _dotted(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str
     ).items():
         if (prefix + key).count(".") > MAX_DEPTH:
             raise InputError(f"the sweep's key {brief(prefix + key)} has more than {MAX_DEPTH} parts")
-        if isinstance(value, Mapping):
+        if isinstance(value, Mapping) and not is_range(value):
             yield from _dotted(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
@@ -60,7 +62,8 @@ def sweep_axes(sweep: object) -> dict[str, list[object]]:
         raise InputError('sweep must be a table of lists, such as "walk.mass" = [0.1, 0.2]')
     axes = {}
     for name, values in _dotted(sweep):
-        values = listed(values)
+        with blaming(f"sweep.{name}"):
+            values = expanded(values, MAX_JOBS) if isinstance(values, Mapping) else listed(values)
         if not isinstance(values, list | tuple) or not values:
             raise InputError(f"sweep.{name} must be a list of at least one value, found {brief(values)}")
         if name in axes:
