@@ -11,7 +11,7 @@ from weylwalk.model.arguments import as_real
 from weylwalk.model.dynamics.stencil import Stencil
 from weylwalk.model.fields import listed
 from weylwalk.model.messages import brief
-from weylwalk.model.parameters import Names, scope_of
+from weylwalk.model.parameters import Names
 from weylwalk.model.sweep import as_data
 from weylwalk.model.walks import Walk
 
@@ -70,4 +70,4 @@ def dispersion(
         momenta = momenta[..., None]
     if momenta.shape[-1:] != (d,):
         raise InputError(f"k needs {d} entries, one per axis, along its last axis; found {brief(k)}")
-    return bands(asked.walk.stencil(scope_of(asked.parameters, None, d)), momenta)
+    return bands(asked.walk.stencil(asked.scope(d)), momenta)

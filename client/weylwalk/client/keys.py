@@ -45,6 +45,7 @@ class JobKeys(QueueKeys, total=False):
     observe_every: int
     parameters: Mapping[str, ArrayLike | State | os.PathLike[str] | Table]
     seed: int
+    realisation: int
     potential: Table | Sequence[Table]
     vector_potential: Sequence[float | str]
     nonlinearity: float

@@ -31,7 +31,7 @@ from weylwalk.model.initial import Formula, Gaussian, Initial, PlaneWave, Point,
 from weylwalk.model.inputs import File, Held, Input, Upload
 from weylwalk.model.lattice import Bounds, Box, Lattice, Period
 from weylwalk.model.layers import for_each_component
-from weylwalk.model.parameters import Names, Parameters, scope_of
+from weylwalk.model.parameters import Names, Parameters
 from weylwalk.model.series import SeriesName
 from weylwalk.model.state import State
 from weylwalk.model.terms import Absorber, Disorder, Linear, Potentials, Step, ending_of
@@ -79,6 +79,7 @@ class Evolution(Queued):
     # A key that is None is not stored, so a job that has none of these keeps its fingerprint.
     parameters: Parameters | None = None
     seed: Annotated[Whole, Field(ge=0)] | None = None
+    realisation: Annotated[Whole, Field(ge=0)] | None = None
     vector_potential: Annotated[tuple[Term, ...], ONE_OR_MORE] | None = None
     measure: Annotated[dict[SeriesName, Terms], Field(max_length=MAX_MEASURES)] | None = None
 
@@ -112,9 +113,13 @@ class Evolution(Queued):
         bounds = self.region.bounds(self.walk.axes) if self.region else ()
         return bounds if any(bounds) else None
 
+    @property
+    def names(self) -> Names:
+        return Names.model_construct(**{key: getattr(self, key) for key in Names.model_fields})
+
     @cached_property
     def dynamics(self) -> Dynamics:
-        scope, size = scope_of(self.parameters, self.seed, self.walk.axes), self.walk.size
+        scope, size = self.names.scope(self.walk.axes), self.walk.size
         lowering = Lowering(scope, self.vector_potential, periodic=bool(self.period))
         walk = tuple(self.walk.operations(lowering))
         ending = ending_of(self.potential, self.nonlinearity, self.absorber, size, lowering)
@@ -188,7 +193,7 @@ class Evolution(Queued):
         """The parameters are read first, since any number of the job may be written with them."""
         keys = fold_keys(table) if isinstance(table, Mapping) else {}
         names = Names.model_validate({key: keys.get(key) for key in Names.model_fields})
-        token = CURRENT.set(scope_of(names.parameters, names.seed, 3))
+        token = CURRENT.set(names.scope(3))
         try:
             return validate(table)
         finally:

@@ -42,16 +42,18 @@ Parameters = Annotated[
 ]
 
 
-def scope_of(parameters: Parameters | None, seed: int | None, dimension: int) -> Scope:
-    definitions = {name: None if isinstance(p, Input) else p for name, p in (parameters or {}).items()}
-    return Scope(dimension, definitions, seed or 0)
-
-
 class Names(Frozen):
     """The keys of a job that its formulas are read with."""
 
     parameters: Parameters | None = None
     seed: Annotated[Whole, Field(ge=0)] | None = None
+    realisation: Annotated[Whole, Field(ge=0)] | None = None
+
+    def scope(self, dimension: int) -> Scope:
+        definitions = {
+            name: None if isinstance(p, Input) else p for name, p in (self.parameters or {}).items()
+        }
+        return Scope(dimension, definitions, self.seed or 0, self.realisation or 0)
 
 
 def centred(array: np.ndarray, origin: tuple[int, ...] | None = None, spacing: int | None = None) -> State:

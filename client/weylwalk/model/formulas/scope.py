@@ -11,7 +11,7 @@ from graphlib import CycleError, TopologicalSorter
 from weylwalk.errors import InputError
 from weylwalk.model.formulas.evaluation import evaluate
 from weylwalk.model.formulas.graph import AXES, ZERO, Expr, array, in_order, parameter, variable
-from weylwalk.model.formulas.hashing import STREAM
+from weylwalk.model.formulas.hashing import REALISATION, STREAM
 from weylwalk.model.formulas.parser import CONSTANTS, FUNCTIONS, VARIABLES, names_in, parse
 from weylwalk.model.formulas.values import Value
 from weylwalk.model.messages import brief
@@ -46,9 +46,15 @@ def blaming(key: str) -> Iterator[None]:
 class Scope:
     """`numbers` holds the value of each `parameter` leaf, so graphs do not change when only numbers do."""
 
-    def __init__(self, dimension: int = 3, parameters: Mapping[str, Definition] = {}, seed: int = 0) -> None:
+    def __init__(
+        self,
+        dimension: int = 3,
+        parameters: Mapping[str, Definition] = {},
+        seed: int = 0,
+        realisation: int = 0,
+    ) -> None:
         self.dimension = dimension
-        self.numbers: dict[Hashable, float] = {STREAM.detail: -1 - seed}
+        self.numbers: dict[Hashable, float] = {STREAM.detail: -1 - seed, REALISATION.detail: realisation}
         self.names = {name: Value(variable(name)) for name in (*AXES[:dimension], "t", "density")}
         uses = {}
         for name, definition in parameters.items():
