@@ -26,7 +26,7 @@ def _count(keys: Mapping[str, Fraction]) -> tuple[int, Fraction]:
             raise InputError(
                 f"count must be a whole number, at least {1 + bool(length)}, found {float(count):g}"
             )
-        return int(count), length / max(1, count - 1)
+        return int(count), length / max(1, int(count) - 1)
     if not (step := keys["step"]) or length / step < 0:
         raise InputError(
             f"step = {float(step):g} does not lead from {float(keys['from']):g} to {float(keys['to']):g}"
