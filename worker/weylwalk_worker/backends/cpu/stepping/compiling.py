@@ -6,6 +6,7 @@ from functools import cache, lru_cache
 
 import numpy as np
 from llvmlite import binding as llvm
+from llvmlite import ir
 
 from weylwalk_worker.backends.cpu.stepping.emitter import FUNCTION, row_module
 from weylwalk_worker.engine.kernel import Kernel
@@ -32,13 +33,15 @@ def lanes_for(dtype: np.dtype) -> int:
     return 2 * _vector_bytes() // dtype.itemsize
 
 
-def listed_source(kernel: Kernel, dtype: np.dtype) -> str:
+def listed(kernel: Kernel, built: ir.Module) -> str:
     """The program as comments, and then the IR as LLVM prints it, which is easier to read than as built."""
     comments = "".join(f"; {line}\n" for line in ("One step, at one cell:", "", *listing(kernel), ""))
-    with _lock, llvm.create_context() as context:
-        text = str(row_module(kernel, dtype == np.complex128, lanes_for(dtype)))
-        with llvm.parse_assembly(text, context) as module:
-            return comments + str(module)
+    with _lock, llvm.create_context() as context, llvm.parse_assembly(str(built), context) as module:
+        return comments + str(module)
+
+
+def listed_source(kernel: Kernel, dtype: np.dtype) -> str:
+    return listed(kernel, row_module(kernel, dtype == np.complex128, lanes_for(dtype)))
 
 
 @dataclass(frozen=True)
@@ -51,10 +54,11 @@ class RowFunction:
 
 @lru_cache(maxsize=256)
 def compiled(kernel: Kernel, dtype: np.dtype) -> RowFunction:
-    text, level = (
-        str(row_module(kernel, dtype == np.complex128, lanes_for(dtype))),
-        2 * (len(kernel.nodes) < _HUGE),
-    )
+    return compile_module(row_module(kernel, dtype == np.complex128, lanes_for(dtype)), kernel)
+
+
+def compile_module(built: ir.Module, kernel: Kernel) -> RowFunction:
+    text, level = str(built), 2 * (len(kernel.nodes) < _HUGE)
     with _lock:
         target = llvm.Target.from_triple(llvm.get_process_triple())
         machine = target.create_target_machine(

@@ -9,13 +9,12 @@ from typing import cast
 
 from llvmlite import ir
 
-from weylwalk.model.formulas.graph import Expr, in_order
+from weylwalk.model.formulas.graph import Expr
+from weylwalk_worker.backends.cpu.stepping.cell import CellArithmetic
 from weylwalk_worker.backends.cpu.stepping.records import CALL
-from weylwalk_worker.backends.cpu.stepping.series import trigonometric
 from weylwalk_worker.backends.cpu.stepping.tiling import MAX_LANES, SLIDE
 from weylwalk_worker.backends.cpu.stepping.vectors import DOUBLE, FLOAT, INT, LANE, VectorBuilder
 from weylwalk_worker.engine.kernel import Delay, Input, Kernel, Number, Read
-from weylwalk_worker.engine.listing import names
 
 FUNCTION = "row"
 
@@ -96,13 +95,13 @@ class _Row:
         self._each_vector("join", self.call["count"], move)
 
 
-class _Pass:
+class _Pass(CellArithmetic):
     """One step over the row. What does not vary along z is worked out before the loop."""
 
     def __init__(self, row: _Row, step: ir.Value) -> None:
-        self.row, self.b, self.kernel, self.step = row, row.b, row.kernel, step
+        super().__init__(row.b, row.kernel, row.real == DOUBLE)
+        self.row, self.step = row, step
         b, call, kernel = row.b, row.call, row.kernel
-        self.names, self.values = names(kernel.nodes), dict[Expr, ir.Value]()
         self.itinerary = b.offset(call["itinerary"], step, 8 * (kernel.itinerary + 1), "itinerary_row")
         self.per_step = b.offset(call["per_step"], step, 8 * (kernel.per_step + 1), "per_step_row")
         # Later steps need fewer of the lead cells.
@@ -116,9 +115,6 @@ class _Pass:
         for part in kernel.nodes:
             self._prepare(part)
 
-    def _element(self, wide: bool) -> tuple[ir.Type, int]:
-        return (DOUBLE, 8) if wide else (self.row.real, self.row.size)
-
     def _start(self, place: int, axis: int) -> ir.Value:
         return self.b.add(
             self.b.read(self.b.offset(self.itinerary, 3 * place + axis, 8), INT), self.row.call["ijk"[axis]]
@@ -131,7 +127,7 @@ class _Pass:
             index = b.offset(b.wrapped(self._start(read.place, axis), length), index, length, "table_row")
         start = b.read(b.offset(self.itinerary, 3 * self.kernel.places + read.entry, 8), INT, "table_start")
         index = b.offset(start, index, b.add(call["nz"], INT(MAX_LANES)) if 2 in read.axes else 1)
-        return b.offset(call["wide_tables" if read.wide else "tables"], index, self._element(read.wide)[1])
+        return b.offset(call["wide_tables" if read.wide else "tables"], index, self.element(read.wide)[1])
 
     def _is_reloaded(self, part: Expr) -> bool:
         """Whether it is a delay of an input that the vector before this one is enough for."""
@@ -145,7 +141,7 @@ class _Pass:
         work = self.row.work(self.b.add(self.row.start(self.step), vector))
         return self.b.offset(work, 2 * wire + which, self.row.vector_bytes)
 
-    def _operand(self, part: Expr, back: int = 0) -> ir.Value:
+    def operand(self, part: Expr, back: int = 0) -> ir.Value:
         """An input is loaded wherever it is used, and so takes no register in between."""
         if part.op != "input":
             return self.values[part]
@@ -155,7 +151,7 @@ class _Pass:
     def _prepare(self, part: Expr) -> None:
         b, call, detail, name = self.b, self.row.call, part.detail, self.names[part]
         if isinstance(detail, Number):
-            element, size = self._element(detail.wide)
+            element, size = self.element(detail.wide)
             if part.op == "number":
                 address = b.offset(call["wide_numbers" if detail.wide else "numbers"], detail.entry, size)
                 self.values[part] = b.splat(b.read(address, element), name=name)
@@ -164,7 +160,7 @@ class _Pass:
                 self.values[part] = b.converted(b.splat(number, name=name), element)
         elif isinstance(detail, Read) and 2 not in detail.axes:
             self.values[part] = b.splat(
-                b.read(self._table_row(detail), self._element(detail.wide)[0]), name=name
+                b.read(self._table_row(detail), self.element(detail.wide)[0]), name=name
             )
         elif isinstance(detail, Read):
             self.table_rows[part] = self._table_row(detail)
@@ -174,39 +170,22 @@ class _Pass:
         elif isinstance(detail, Delay) and self._is_reloaded(part):
             b.write(self._input_at(part.args[0], b.offset(self.begin, -1)), b.vector(self.row.real)(None))
         elif isinstance(detail, Delay) and detail.axis == 2:
-            zero = b.vector(self._element(self.kernel.wide[part])[0])(None)
+            zero = b.vector(self.element(self.kernel.wide[part])[0])(None)
             self.carried[part] = [
                 b.variable(zero, "before") for _ in range(-(-detail.cells // self.row.lanes))
             ]
         elif "z" not in part.depends:
-            self._compute(part)
-
-    def _compute(self, part: Expr) -> None:
-        b, name = self.b, self.names.get(part, "term")
-        if part.literal is not None:
-            self.values[part] = b.vector(DOUBLE)(part.literal)
-        elif part.op in ("narrow", "widen"):
-            self.values[part] = b.converted(
-                self._operand(part.args[0]), self._element(part.op == "widen")[0], name
-            )
-        elif part.op in ("sin", "cos"):
-            series = trigonometric(part.op, part.args[0])
-            for term in in_order([series], stop=self.values.__contains__):
-                if term not in self.values:
-                    self._compute(term)
-            self.values[part] = self.values[series]
-        else:
-            self.values[part] = b.operation(part.op, list(map(self._operand, part.args)), name)
+            self.compute(part)
 
     def _delayed(self, part: Expr, delay: Delay, lines: list[ir.Value]) -> ir.Value:
-        b, lanes, value, name = self.b, self.row.lanes, self._operand(part.args[0]), self.names[part]
+        b, lanes, value, name = self.b, self.row.lanes, self.operand(part.args[0]), self.names[part]
         if delay.axis < 2:
             address = b.offset(lines[delay.axis], self.lines[part], self.row.vector_bytes)
             earlier = b.read(address, value.type, name)
             b.write(address, value)
             return earlier
         slots = self.carried.get(part, [])
-        history = [value, *(map(b.load, slots) if slots else [self._operand(part.args[0], back=1)])]
+        history = [value, *(map(b.load, slots) if slots else [self.operand(part.args[0], back=1)])]
         for slot, newer in zip(slots, history, strict=False):
             b.store(newer, slot)
         first = -delay.cells % lanes
@@ -227,18 +206,15 @@ class _Pass:
             if isinstance(part.detail, Delay):
                 self.values[part] = self._delayed(part, part.detail, lines)
             elif isinstance(part.detail, Read) and part not in self.values:
-                element, size = self._element(part.detail.wide)
+                element, size = self.element(part.detail.wide)
                 address = b.offset(self.table_rows[part], b.load(self.cursors[part.detail.place]), size)
                 self.values[part] = b.read(address, b.vector(element), self.names[part])
             elif part not in self.values and part.op != "input":
-                self._compute(part)
+                self.compute(part)
             for n in outputs.get(part, ()):
-                b.write(b.offset(results, n, row.vector_bytes), self._operand(part))
+                b.write(b.offset(results, n, row.vector_bytes), self.operand(part))
         if kernel.density:
             b.write(b.offset(call["target"], self.vector, 8 * row.lanes), self.values[kernel.density])
-
-    def _combined(self, tally: int, a: ir.Value, c: ir.Value) -> ir.Value:
-        return self.b.fadd(a, c) if tally < len(self.kernel.sums) else self.b.larger(a, c)
 
     def emit(self, end: ir.Value, fetch: Callable[[], None]) -> None:
         b, call, kernel, lanes = self.b, self.row.call, self.kernel, self.row.lanes
@@ -255,13 +231,13 @@ class _Pass:
             for n, (total, part) in enumerate(zip(totals, kernel.tallies, strict=True)):
                 # A probe has no lead, and its spare lanes hold zeros.
                 value = b.select(own, self.values[part], zero) if kernel.outputs else self.values[part]
-                b.store(self._combined(n, b.load(total), value), total)
+                b.store(self.combined(n, b.load(total), value), total)
         with b.if_then(b.icmp_signed("!=", call["target"], INT(0))):
             tallies = b.offset(call["tallies"], self.step, 8 * len(totals), "tallies_row")
             for n, total in enumerate(map(b.load, totals)):
                 result = b.read(address := b.offset(tallies, n, 8), DOUBLE)
                 for lane in range(lanes):
-                    result = self._combined(n, result, b.extract_element(total, LANE(lane)))
+                    result = self.combined(n, result, b.extract_element(total, LANE(lane)))
                 b.write(address, result)
 
 
