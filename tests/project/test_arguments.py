@@ -44,7 +44,7 @@ def calls(client):
         **dict.fromkeys(
             ("snapshot_every", "observe_every", "nonlinearity", "precision", "checkpoint_seconds")
         ),
-        "realisation": None,
+        **dict.fromkeys(("realisation", "ensemble")),
         **LINE,
     }
     found = {

@@ -46,6 +46,7 @@ class JobKeys(QueueKeys, total=False):
     parameters: Mapping[str, ArrayLike | State | os.PathLike[str] | Table]
     seed: int
     realisation: int
+    ensemble: Table
     potential: Table | Sequence[Table]
     vector_potential: Sequence[float | str]
     nonlinearity: float

@@ -89,10 +89,17 @@ def amplitude_job(t: int, at: object, **keys: object) -> tuple[AmplitudeJob, boo
 
 
 Spec = Evolution | TableJob | AmplitudeJob
-KINDS: Mapping[str, type[Spec]] = {"evolution": Evolution, "table": TableJob, "amplitude": AmplitudeJob}
+KINDS: Mapping[str, type[Spec]] = {
+    "evolution": Evolution,
+    "ensemble": Evolution,
+    "table": TableJob,
+    "amplitude": AmplitudeJob,
+}
 
 
 def kind_of(spec: Spec) -> str:
+    if isinstance(spec, Evolution) and spec.ensemble:
+        return "ensemble"
     return next(name for name, cls in KINDS.items() if isinstance(spec, cls))
 
 

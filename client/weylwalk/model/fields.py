@@ -5,6 +5,7 @@ import difflib
 import numbers
 import re
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
 from itertools import islice
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
@@ -22,7 +23,7 @@ from pydantic import (
 from weylwalk.errors import InputError
 from weylwalk.model.formulas.graph import AXES as AXES
 from weylwalk.model.formulas.parser import names_in, parse, syntax_tree
-from weylwalk.model.formulas.scope import blaming, constant_formula
+from weylwalk.model.formulas.scope import blaming, constant_formula, varies_by_member
 from weylwalk.model.messages import brief, suggestion
 from weylwalk.model.numerals import parse_complex
 from weylwalk.support.tables import Keys
@@ -30,14 +31,14 @@ from weylwalk.support.tables import Keys
 MAX_COORDINATE = 10**15
 MAX_VALUES = 10**6
 _WORD_KEYS = {"kind", "method", "device", "precision", "coin", "shift", "axis"}
-NAMED_TABLES = ("parameters", "measure")
+NAMED_TABLES = ("parameters", "measure", "over")
 """Their keys are the user's own names, so they keep their letter case."""
 
 
 def _number(value: object) -> float:
     """A number, or a formula for one."""
     if isinstance(value, str):
-        with blaming("must be a number"):
+        with nullcontext() if varies_by_member(value) else blaming("must be a number"):
             number = constant_formula(value)
         value = number if number.imag else number.real
     if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
@@ -63,7 +64,7 @@ def _complex(value: object) -> complex:
         if isinstance(value, bool | np.bool_) or not cmath.isfinite(number := complex(value)):  # type: ignore[call-overload]
             raise ValueError
     except InputError as error:
-        raise ValueError(f"{problem}: {error}") from None
+        raise ValueError(str(error) if varies_by_member(str(value)) else f"{problem}: {error}") from None
     except (TypeError, ValueError, OverflowError):
         raise ValueError(problem) from None
     return number
@@ -92,6 +93,13 @@ def _entry(value: object) -> complex | str:
     return value if literal is None else literal
 
 
+def _or_varying(validate: Callable[[object], object]) -> PlainValidator:
+    """A formula stays one if the members of an ensemble give it different values."""
+    return PlainValidator(
+        lambda value: value if isinstance(value, str) and varies_by_member(value) else validate(value)
+    )
+
+
 def spelled(value: complex | str) -> str:
     """As JSON holds it."""
     return value if isinstance(value, str) else repr(value).strip("()")
@@ -110,6 +118,9 @@ ONE_OR_MORE = BeforeValidator(_one_or_more)
 Whole = Annotated[int, BeforeValidator(_whole)]
 Real = Annotated[float, BeforeValidator(_number)]
 Complex = Annotated[complex, PlainValidator(_complex), PlainSerializer(spelled)]
+VaryingReal = Annotated[float | str, _or_varying(_number)]
+VaryingComplex = Annotated[complex | str, _or_varying(_complex), PlainSerializer(spelled)]
+VaryingVector = Annotated[tuple[VaryingReal, ...], ONE_OR_MORE]
 Term = Annotated[float | str, PlainValidator(_term)]
 Terms = Annotated[
     float | str | tuple[float | str, ...], PlainValidator(_terms), PlainSerializer(lambda terms: terms)

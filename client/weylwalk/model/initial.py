@@ -9,11 +9,12 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from weylwalk.model.fields import (
     AS_SIGN,
     ONE_OR_MORE,
-    Complex,
     Entry,
     Frozen,
     Real,
     Site,
+    VaryingComplex,
+    VaryingVector,
     Vector,
     by_kind,
 )
@@ -21,17 +22,17 @@ from weylwalk.model.inputs import INPUT_KINDS, File, Held, Upload
 from weylwalk.model.lattice import Box
 
 
-def _non_zero(spinor: tuple[complex, ...]) -> tuple[complex, ...]:
+def _non_zero(spinor: tuple[complex | str, ...]) -> tuple[complex | str, ...]:
     if not any(spinor):
         raise ValueError("must not be zero, since it is normalised")
     return spinor
 
 
-Spinor = Annotated[tuple[Complex, ...], AfterValidator(_non_zero)]
+Spinor = Annotated[tuple[VaryingComplex, ...], AfterValidator(_non_zero)]
 Band = Annotated[Literal["+", "-"], AS_SIGN]
 
 
-def unit_spinor(spinor: tuple[complex, ...] | None, components: int) -> np.ndarray:
+def unit_spinor(spinor: tuple[complex | str, ...] | None, components: int) -> np.ndarray:
     """The spinor with norm 1. The default has only its first component."""
     if spinor is None:
         return np.eye(components, dtype=complex)[0]
@@ -47,7 +48,7 @@ class Point(Frozen):
 
 
 class Wave(Frozen):
-    k0: Vector | None = None
+    k0: VaryingVector | None = None
     spinor: Spinor | None = None
     band: Band | None = None
 
@@ -55,7 +56,7 @@ class Wave(Frozen):
     def _one_polarisation(self) -> Self:
         if self.spinor is not None and self.band is not None:
             raise ValueError("give spinor or band, not both")
-        if any(abs(k) > 1e6 for k in self.k0 or ()):
+        if any(abs(k) > 1e6 for k in self.k0 or () if not isinstance(k, str)):
             raise ValueError(f"k0 must be at most 1e6 in size, found {list(self.k0 or ())}; its period is 2π")
         return self
 

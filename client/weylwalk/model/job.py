@@ -13,6 +13,7 @@ from weylwalk.model import packets
 from weylwalk.model.coefficients import MAX_TABLE_T, table_cost_text
 from weylwalk.model.dynamics.lowering import Lowering
 from weylwalk.model.dynamics.step import Dynamics, Measure
+from weylwalk.model.ensemble import Ensemble
 from weylwalk.model.environment import Environment
 from weylwalk.model.fields import (
     AXES,
@@ -21,12 +22,13 @@ from weylwalk.model.fields import (
     Real,
     Term,
     Terms,
+    VaryingReal,
     Whole,
     fold_keys,
     require_length,
 )
 from weylwalk.model.formula_state import FormulaState
-from weylwalk.model.formulas.scope import CURRENT
+from weylwalk.model.formulas.scope import blaming, reading_with
 from weylwalk.model.initial import Formula, Gaussian, Initial, PlaneWave, Point, Wave
 from weylwalk.model.inputs import File, Held, Input, Upload
 from weylwalk.model.lattice import Bounds, Box, Lattice, Period
@@ -74,12 +76,13 @@ class Evolution(Queued):
     lattice: Lattice = Field(default_factory=Lattice)
     region: Box | None = None
     potential: Potentials = ()
-    nonlinearity: Real = 0.0
+    nonlinearity: VaryingReal = 0.0
     absorber: Absorber | None = None
     # A key that is None is not stored, so a job that has none of these keeps its fingerprint.
     parameters: Parameters | None = None
     seed: Annotated[Whole, Field(ge=0)] | None = None
     realisation: Annotated[Whole, Field(ge=0)] | None = None
+    ensemble: Ensemble | None = None
     vector_potential: Annotated[tuple[Term, ...], ONE_OR_MORE] | None = None
     measure: Annotated[dict[SeriesName, Terms], Field(max_length=MAX_MEASURES)] | None = None
 
@@ -92,6 +95,7 @@ class Evolution(Queued):
             "initial": [Point, Gaussian, File],
             "walk": [Dirac, Coined, Custom, Layers],
             "lattice": [Lattice],
+            "ensemble": [Ensemble],
         }
         return {
             key: f"{name}.{key}"
@@ -193,11 +197,8 @@ class Evolution(Queued):
         """The parameters are read first, since any number of the job may be written with them."""
         keys = fold_keys(table) if isinstance(table, Mapping) else {}
         names = Names.model_validate({key: keys.get(key) for key in Names.model_fields})
-        token = CURRENT.set(names.scope(3))
-        try:
+        with reading_with(names.scope(3)):
             return validate(table)
-        finally:
-            CURRENT.reset(token)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -212,6 +213,8 @@ class Evolution(Queued):
 
     def obstacle(self, method: str) -> str | None:
         """Why `method` cannot run this job, if it cannot."""
+        if method in ("spectral", "pathsum") and self.ensemble:
+            return "the members of an ensemble step"
         if method in ("spectral", "pathsum") and not self.free:
             if self.nonlinearity:
                 return "the nonlinear phase has no propagator"
@@ -294,7 +297,17 @@ class Evolution(Queued):
             self.packet(initial)
 
     def packet(self, wave: Wave) -> packets.Packet:
-        return packets.Packet(wave, self.walk, self.period, self.dynamics.scope)
+        """In an ensemble, the first member's. All the others lie on the same sites."""
+        if not self.ensemble:
+            return packets.Packet(wave, self.walk, self.period, self.dynamics.scope)
+        with reading_with(scope := self.names.member(0).scope(self.walk.axes)), blaming("initial"):
+            wave = type(wave).parse(wave.plain())
+        return packets.Packet(wave, self.walk, self.period, scope)
+
+    def member(self, index: int) -> "Evolution":
+        """One member of the ensemble, as a job of its own. Its inputs must be uploads."""
+        keys = self.model_dump(mode="json", exclude_none=True, exclude={"ensemble"})
+        return Evolution.parse(keys | self.names.member(index).plain() | {"method": "step"})
 
     def formula_state(self, initial: Formula) -> FormulaState:
         return FormulaState(initial, self.walk, self.period, self.dynamics.scope)

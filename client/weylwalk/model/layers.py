@@ -32,12 +32,14 @@ from weylwalk.model.messages import brief, suggestion
 from weylwalk.model.series import SeriesName
 
 _ENTRIES = TypeAdapter(tuple[tuple[Entry, ...], ...])
+CoinEntries = str | tuple[tuple[complex | str, ...], ...]
+"""A name, or a matrix of numbers and formulas."""
 
 
-def _coin(value: object) -> object:
+def coin_of(entries: TypeAdapter, value: object) -> object:
     if isinstance(coin := coins.name_or_rows(value), str):
         return coin
-    matrix = coins.square(_ENTRIES.validate_python(coin))
+    matrix = coins.square(entries.validate_python(coin))
     numbers = tuple(tuple(entry for entry in row if not isinstance(entry, str)) for row in matrix)
     return coins.repaired(numbers) if numbers == matrix else matrix
 
@@ -45,6 +47,24 @@ def _coin(value: object) -> object:
 def _entries_as_text(coin: object) -> object:
     rows = coin if isinstance(coin, tuple) else ()
     return [list(map(spelled, row)) for row in rows] or coin
+
+
+AS_TEXT = PlainSerializer(_entries_as_text)
+
+
+def coin_entries(
+    key: str, coin: CoinEntries, angle: float | str | None, size: int, lowering: Lowering
+) -> tuple[Entries, rules.Rules]:
+    if isinstance(coin, str):
+        if angle is not None:
+            return coins.rotation(coin, f"{key}.angle", angle, lowering)
+        return Mix.of((), coins.named(coin, size)).matrix, ()
+    scope, demands = lowering.scope, list[rules.Rule]()
+    keys = [[f"{key}.coin[{r}][{c}]" for c in range(size)] for r in range(size)]
+    matrix = tuple(tuple(map(scope.formula, *row)) for row in zip(keys, coin, strict=True))
+    for r, c in np.ndindex(size, size):
+        demands += rules.finite(keys[r][c], matrix[r][c], scope)
+    return matrix, rules.still_open((*demands, *rules.unitary(f"{key}.coin", matrix)), scope)
 
 
 def for_each_component(
@@ -65,9 +85,7 @@ class Coin(Frozen):
     `coin` is a name, or a matrix of numbers and formulas. A rotation has an `angle`.
     """
 
-    coin: Annotated[
-        str | tuple[tuple[Entry, ...], ...], PlainValidator(_coin), PlainSerializer(_entries_as_text)
-    ]
+    coin: Annotated[CoinEntries, PlainValidator(partial(coin_of, _ENTRIES)), AS_TEXT]
     angle: Term | None = None
     on: Annotated[tuple[Whole, ...], Field(min_length=1)] | None = None
     where: Term | None = None
@@ -94,22 +112,10 @@ class Coin(Frozen):
             raise InputError(f"the coin is {size} × {size}, and has {len(on)} components to mix; see `on`")
         return on
 
-    def _entries(self, key: str, size: int, lowering: Lowering) -> tuple[Entries, rules.Rules]:
-        if isinstance(self.coin, str):
-            if self.angle is not None:
-                return coins.rotation(self.coin, f"{key}.angle", self.angle, lowering)
-            return Mix.of((), coins.named(self.coin, size)).matrix, ()
-        scope, demands = lowering.scope, list[rules.Rule]()
-        keys = [[f"{key}.coin[{r}][{c}]" for c in range(size)] for r in range(size)]
-        matrix = tuple(tuple(map(scope.formula, *row)) for row in zip(keys, self.coin, strict=True))
-        for r, c in np.ndindex(size, size):
-            demands += rules.finite(keys[r][c], matrix[r][c], scope)
-        return matrix, rules.still_open((*demands, *rules.unitary(f"{key}.coin", matrix)), scope)
-
     def operations(self, key: str, components: int, lowering: Lowering) -> list[Operation]:
         with blaming(key):
             on = self._mixed(components)
-        matrix, demands = self._entries(key, len(on), lowering)
+        matrix, demands = coin_entries(key, self.coin, self.angle, len(on), lowering)
         if self.where is None:
             return [Mix(on, matrix, demands)]
         inside, more = lowering.real(f"{key}.where", self.where)

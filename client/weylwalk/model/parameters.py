@@ -2,17 +2,19 @@
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, cast
+from typing import TYPE_CHECKING, Annotated, Self, cast
 
 import numpy as np
-from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, TypeAdapter
+from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, TypeAdapter, model_validator
 
 from weylwalk.errors import InputError
 from weylwalk.model.building import from_array, from_sites
+from weylwalk.model.ensemble import Ensemble
 from weylwalk.model.fields import AXES, Complex, Frozen, Term, Whole, by_kind, spelled
-from weylwalk.model.formulas.scope import Scope, blaming, require_name
+from weylwalk.model.formulas.hashing import REALISATION
+from weylwalk.model.formulas.scope import Scope, blaming, named_leaf, require_name
 from weylwalk.model.inputs import INPUT_KINDS, File, Held, Input
-from weylwalk.model.messages import brief
+from weylwalk.model.messages import brief, suggestion
 from weylwalk.model.state import State
 
 if TYPE_CHECKING:
@@ -48,12 +50,41 @@ class Names(Frozen):
     parameters: Parameters | None = None
     seed: Annotated[Whole, Field(ge=0)] | None = None
     realisation: Annotated[Whole, Field(ge=0)] | None = None
+    ensemble: Ensemble | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.ensemble and self.realisation is not None:
+            raise ValueError("realisation runs one member by itself: give it or [ensemble], not both")
+        for name in self.ensemble.over if self.ensemble else ():
+            if name not in (known := self.parameters or {}):
+                hint = suggestion(name, known) if known else f"give it a value there, such as {name} = 0"
+                raise ValueError(f"ensemble.over.{name} is not a key of [parameters]; {hint}")
+            if isinstance(known[name], Input):
+                raise ValueError(f"ensemble.over.{name}: this parameter has a value for each site")
+        return self
+
+    def member(self, index: int) -> "Names":
+        """Those of one member of the ensemble, as a job of its own."""
+        if not self.ensemble:
+            return self
+        parameters = {**(self.parameters or {}), **self.ensemble.point(index)} or None
+        realisation = index % self.ensemble.realisations
+        return self.model_copy(
+            update={"parameters": parameters, "realisation": realisation, "ensemble": None}
+        )
 
     def scope(self, dimension: int) -> Scope:
+        first, varying = self.member(0), []
+        if self.ensemble:
+            varying = [
+                *map(named_leaf, self.ensemble.over),
+                *[REALISATION] * (self.ensemble.realisations > 1),
+            ]
         definitions = {
-            name: None if isinstance(p, Input) else p for name, p in (self.parameters or {}).items()
+            name: None if isinstance(p, Input) else p for name, p in (first.parameters or {}).items()
         }
-        return Scope(dimension, definitions, self.seed or 0, self.realisation or 0)
+        return Scope(dimension, definitions, self.seed or 0, first.realisation or 0, varying)
 
 
 def centred(array: np.ndarray, origin: tuple[int, ...] | None = None, spacing: int | None = None) -> State:

@@ -4,15 +4,27 @@ import math
 from collections.abc import Mapping
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, field_validator
 
 from weylwalk.model.dynamics.lowering import Lowering
 from weylwalk.model.dynamics.operations import Damp, Loss, Operation, Turn
-from weylwalk.model.dynamics.rules import Rules
-from weylwalk.model.fields import AXES, MAX_COORDINATE, Frozen, Real, Term, Vector, Whole, by_kind, listed
+from weylwalk.model.dynamics.rules import Rule, Rules, still_open
+from weylwalk.model.fields import (
+    AXES,
+    MAX_COORDINATE,
+    Frozen,
+    Real,
+    Term,
+    VaryingReal,
+    VaryingVector,
+    Whole,
+    by_kind,
+    listed,
+)
 from weylwalk.model.formulas.graph import DENSITY, ZERO, Expr, apply, array, variable, where
 from weylwalk.model.formulas.hashing import disorder
 from weylwalk.model.formulas.scope import Scope
+from weylwalk.model.formulas.values import Value
 from weylwalk.model.inputs import INPUT_KINDS, Input
 from weylwalk.model.lattice import Box
 
@@ -21,23 +33,30 @@ class Linear(Frozen):
     """φ = gradient·x: an electric field."""
 
     kind: Literal["linear"] = "linear"
-    gradient: Vector
+    gradient: VaryingVector
 
 
 class Step(Frozen):
     """φ = height where the coordinate along `axis` is at least `at`, and 0 elsewhere."""
 
     kind: Literal["step"] = "step"
-    height: Real
+    height: VaryingReal
     axis: Literal["x", "y", "z"] = "x"
     at: Whole = 0
 
 
+_STRENGTH: TypeAdapter[float] = TypeAdapter(Annotated[float, Field(ge=0)])
+
+
+def _strength(strength: float | str) -> float | str:
+    return strength if isinstance(strength, str) else _STRENGTH.validate_python(strength)
+
+
 class Disorder(Frozen):
-    """φ uniform in [−strength/2, strength/2): a hash of its own seed and the site, and of nothing else."""
+    """φ uniform in [−strength/2, strength/2): a hash of its own seed, the realisation and the site."""
 
     kind: Literal["disorder"] = "disorder"
-    strength: Annotated[Real, Field(ge=0)]
+    strength: Annotated[VaryingReal, AfterValidator(_strength)]
     seed: Annotated[Whole, Field(ge=0)] = 0
 
 
@@ -67,15 +86,17 @@ def _phase_of(key: str, term: Potential, lowering: Lowering) -> tuple[Expr, Rule
     number, axes = lowering.scope.number, AXES[: lowering.scope.dimension]
     match term:
         case Linear():
-            slopes = zip(axes, term.gradient, strict=True)
-            return sum((number(f"{key}.{axis}", slope) * variable(axis) for axis, slope in slopes), ZERO), ()
+            slopes = [lowering.real(f"{key}.gradient[{a}]", slope) for a, slope in enumerate(term.gradient)]
+            phase = sum((slope * variable(axis) for axis, (slope, _) in zip(axes, slopes, strict=True)), ZERO)
+            return phase, tuple(rule for _, demands in slopes for rule in demands)
         case Step():
-            return number(f"{key}.height", term.height) * (
-                variable(term.axis) >= number(f"{key}.at", term.at)
-            ), ()
+            height, demands = lowering.real(f"{key}.height", term.height)
+            return height * (variable(term.axis) >= number(f"{key}.at", term.at)), demands
         case Disorder():
+            strength, demands = lowering.real(f"{key}.strength", term.strength)
+            sign = Rule(f"{key}.strength", "must not be negative", strength < 0, Value(strength))
             uniform = disorder(number(f"{key}.seed", term.seed), *map(variable, axes))
-            return number(f"{key}.strength", term.strength) * (uniform - 0.5), ()
+            return strength * (uniform - 0.5), demands + still_open((sign,), lowering.scope)
         case FormulaPotential():
             return lowering.real(f"{key}.phi", term.phi)
     return array(key, (0,) * len(axes)), ()
@@ -130,7 +151,7 @@ class Absorber(Box):
 
 def ending_of(
     potentials: Potentials,
-    nonlinearity: float,
+    nonlinearity: float | str,
     absorber: Absorber | None,
     components: int,
     lowering: Lowering,
@@ -144,6 +165,7 @@ def ending_of(
         lone = len(potentials) == 1 and not isinstance(term, Input)
         phases.append(_phase_of("potential" if lone else f"potential[{n}]", term, lowering))
     if nonlinearity:
-        phases.append((lowering.scope.number("nonlinearity", nonlinearity) * DENSITY, ()))
+        strength, demands = lowering.real("nonlinearity", nonlinearity)
+        phases.append((strength * DENSITY, demands))
     turns = tuple(Turn((phase,) * components, rules) for phase, rules in phases)
     return (*turns, Damp((absorber.losses(lowering.scope),) * components)) if absorber else turns

@@ -1,12 +1,19 @@
 """The kinds of walk. Each is a short function that returns operations; see docs/theory.md, "Layers"."""
 
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    model_validator,
+)
 
 from weylwalk.errors import InputError
 from weylwalk.model import coins, unitary
@@ -14,11 +21,21 @@ from weylwalk.model.coins import MAX_COMPONENTS, PAULI
 from weylwalk.model.dynamics.lowering import Lowering
 from weylwalk.model.dynamics.operations import Entries, Mix, Move, Operation, Superpose, is_uniform
 from weylwalk.model.dynamics.stencil import Stencil
-from weylwalk.model.fields import AS_SIGN, Frozen, Matrix, Site, Term, Whole, by_kind
+from weylwalk.model.fields import AS_SIGN, Frozen, Matrix, Site, Term, VaryingComplex, Whole, by_kind
 from weylwalk.model.formulas.graph import ZERO, apply, where
 from weylwalk.model.formulas.scope import Scope
 from weylwalk.model.formulas.values import Value
-from weylwalk.model.layers import Absorb, Coin, Layer, Phase, Shift
+from weylwalk.model.layers import (
+    AS_TEXT,
+    Absorb,
+    Coin,
+    CoinEntries,
+    Layer,
+    Phase,
+    Shift,
+    coin_entries,
+    coin_of,
+)
 
 MAX_HOPS = 64
 MAX_ENTRIES = 512
@@ -170,16 +187,10 @@ class Dirac(_Relativistic):
             return [*lower, Mix(every, self._blocks(n, im), rules), *upper]
         # Here W·m·W† is m. As a sum, the step reaches one site and not two, and its far tails stay exact.
         resting, moving = Mix(every, self._blocks(zero, im)), Mix(every, self._blocks(n, zero))
-        return [Superpose(((resting,), (*upper, *lower, moving)))]
+        return [Superpose(((resting,), (*upper, *lower, moving)), rules)]
 
 
-def _coin(value: object) -> object:
-    coin = coins.name_or_rows(value)
-    return (
-        coin
-        if isinstance(coin, str)
-        else coins.repaired(coins.square(TypeAdapter(Matrix).validate_python(coin)))
-    )
+_ENTRIES = TypeAdapter(tuple[tuple[VaryingComplex, ...], ...])
 
 
 class Coined(_Walk):
@@ -187,7 +198,7 @@ class Coined(_Walk):
 
     kind: Literal["coined"] = "coined"
     dimension: Dimension = 1
-    coin: Annotated[str | Matrix, BeforeValidator(_coin)] = "hadamard"
+    coin: Annotated[CoinEntries, PlainValidator(partial(coin_of, _ENTRIES)), AS_TEXT] = "hadamard"
     shift: Literal["moving", "flip-flop"] = "moving"
     angle: Term | None = None
 
@@ -218,17 +229,13 @@ class Coined(_Walk):
                 raise ValueError(
                     f"dimension = {self.dimension} needs a {size} × {size} coin, found {found} × {found}"
                 )
-            _require_unitary(Stencil.of({(0,): np.array(self.coin)}), "coin")
+            if not any(isinstance(entry, str) for row in self.coin for entry in row):
+                _require_unitary(Stencil.of({(0,): np.array(self.coin)}), "coin")
         return self
 
     def operations(self, lowering: Lowering) -> list[Operation]:
         every = tuple(range(self.size))
-        if not isinstance(self.coin, str):
-            coin = Mix.of(every, np.array(self.coin))
-        elif self.angle is None:
-            coin = Mix.of(every, coins.named(self.coin, self.size))
-        else:
-            coin = Mix(every, *coins.rotation(self.coin, "walk.angle", self.angle, lowering))
+        coin = Mix(every, *coin_entries("walk", self.coin, self.angle, self.size, lowering))
         moves = np.kron(np.eye(self.dimension, dtype=int), [[1], [-1]]).tolist()
         reversal = [Mix.of(every, np.kron(np.eye(self.dimension), PAULI[0]))] * (self.shift == "flip-flop")
         return [coin, *lowering.shift(list(map(tuple, moves))), *reversal]

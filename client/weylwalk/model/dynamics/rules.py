@@ -39,10 +39,14 @@ class Rule:
 Rules = tuple[Rule, ...]
 
 
+def _is_known(part: Expr, scope: Scope) -> bool:
+    return not part.depends and not scope.varies(part)
+
+
 def _can_fail(part: Expr, scope: Scope) -> bool:
-    if part.op in _PARTIAL and not part.depends:
+    if part.op in _PARTIAL and _is_known(part, scope):
         return not abs(scope.constant(Value(part))) <= LARGEST
-    if part.op in ("div", "fmod") and not part.args[1].depends:
+    if part.op in ("div", "fmod") and _is_known(part.args[1], scope):
         return scope.constant(Value(part.args[1])) == 0
     return part.op in _PARTIAL or not abs(part.literal or 0) <= LARGEST
 
@@ -78,8 +82,9 @@ def unitary(key: str, matrix: Sequence[Sequence[Value]]) -> Rules:
 
 
 def still_open(rules: Rules, scope: Scope) -> Rules:
-    """Those that depend on a place or a time. The others are settled here."""
+    """Those that depend on a place, a time or a member. The others are settled here."""
     for rule in rules:
-        if not rule.broken.depends and scope.constant(Value(rule.broken)):
-            raise rule.error((), None, scope.constant(rule.found))
-    return tuple(rule for rule in rules if rule.broken.depends)
+        if _is_known(rule.broken, scope) and scope.constant(Value(rule.broken)):
+            known = not scope.varies(rule.found.re, rule.found.im)
+            raise rule.error((), None, scope.constant(rule.found) if known else None)
+    return tuple(rule for rule in rules if not _is_known(rule.broken, scope))

@@ -3,8 +3,8 @@
 import cmath
 import keyword
 import unicodedata
-from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from graphlib import CycleError, TopologicalSorter
 
@@ -35,6 +35,11 @@ def require_name(name: str) -> str:
     return name
 
 
+def named_leaf(name: str) -> Expr:
+    """Where the number that `[parameters]` gives this name enters a formula."""
+    return parameter(f"parameters.{name}")
+
+
 @contextmanager
 def blaming(key: str) -> Iterator[None]:
     try:
@@ -44,7 +49,10 @@ def blaming(key: str) -> Iterator[None]:
 
 
 class Scope:
-    """`numbers` holds the value of each `parameter` leaf, so graphs do not change when only numbers do."""
+    """`numbers` holds the value of each `parameter` leaf, so graphs do not change when only numbers do.
+
+    In an ensemble they are the first member's, and the leaves in `varying` have others in other members.
+    """
 
     def __init__(
         self,
@@ -52,8 +60,9 @@ class Scope:
         parameters: Mapping[str, Definition] = {},
         seed: int = 0,
         realisation: int = 0,
+        varying: Iterable[Expr] = (),
     ) -> None:
-        self.dimension = dimension
+        self.dimension, self.varying = dimension, frozenset(varying)
         self.numbers: dict[Hashable, float] = {STREAM.detail: -1 - seed, REALISATION.detail: realisation}
         self.names = {name: Value(variable(name)) for name in (*AXES[:dimension], "t", "density")}
         uses = {}
@@ -73,7 +82,7 @@ class Scope:
         if definition is None:
             return Value(array(key, (0,) * self.dimension))
         value = self.formula(key, definition)
-        if value.depends:
+        if value.depends or self.varies(value.re, value.im):
             return value
         if not cmath.isfinite(number := self.constant(value)):
             raise InputError(f"{key}: {brief(definition)} is not a finite number")
@@ -85,8 +94,17 @@ class Scope:
         self.numbers[key] = value
         return parameter(key)
 
+    def varies(self, *formulas: Expr) -> bool:
+        """Whether any of them differs between the members of an ensemble."""
+        return bool(self.varying) and not self.varying.isdisjoint(in_order(formulas))
+
     def constant(self, value: Value) -> complex:
         """The number that a value stands for, if it depends on nothing."""
+        if self.varies(value.re, value.im):
+            raise InputError(
+                "this key takes one value for all the members of an ensemble: "
+                "vary it with [sweep], or write that part of the job as formulas"
+            )
         return complex(*map(float, evaluate([value.re, value.im], self.numbers)))
 
     def formula(self, key: str, given: complex | str, without: tuple[str, ...] = ()) -> Value:
@@ -104,6 +122,24 @@ class Scope:
 
 CURRENT: ContextVar[Scope] = ContextVar("scope")
 """While a job is being read: its parameters, which any of its numbers may be written with."""
+
+
+@contextmanager
+def reading_with(scope: Scope) -> Iterator[None]:
+    token = CURRENT.set(scope)
+    try:
+        yield
+    finally:
+        CURRENT.reset(token)
+
+
+def varies_by_member(text: str) -> bool:
+    """Whether it is one number in each member of the ensemble that is being read, but not the same one."""
+    with suppress(InputError):
+        if (scope := CURRENT.get(None)) and scope.varying:
+            value = parse(text, scope.names)
+            return not value.depends and scope.varies(value.re, value.im)
+    return False
 
 
 def constant_formula(text: str) -> complex:
