@@ -36,7 +36,7 @@ needs_nvrtc = pytest.mark.skipif(sys.platform != "linux", reason="NVRTC is insta
 def every_source():
     """For each built-in walk, and where only the number of components matters, for 8 and 16 too."""
     yield source("residues")
-    yield table_source([Scope().formula("phi", "sin(x*y) + random(z)").re], 3)[0]
+    yield table_source([Scope().formula("phi", "sin(x*y) + random(z)").re])[0]
     for precision in ("double", "single"):
         yield source("weyl_modes", precision == "double")
         yield from (source("walk_modes", precision == "double", size) for size in (2, 4, 6, 8, 16))

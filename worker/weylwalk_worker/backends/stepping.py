@@ -82,7 +82,7 @@ class Stepping(Protocol):
     padding: int
 
     def tabulate(self, formulas: Sequence[Expr], leaves: Leaves, shape: tuple[int, ...]) -> list[Array]:
-        """As `evaluate`, on the device. Each result is a double for every cell of `shape`."""
+        """As `evaluate`, on the device. Each result fills `shape`, of up to four axes, with doubles."""
 
     def stepper(self, step: Loaded) -> Stepper:
         """With a state of zeros."""

@@ -1,4 +1,4 @@
-"""The arithmetic of a kernel at one vector, whether its lanes are cells of a row or members of an ensemble."""
+"""The arithmetic of one cell of a kernel, as vectors in LLVM's IR."""
 
 from llvmlite import ir
 

@@ -1,6 +1,6 @@
 """Vector arithmetic and loops in LLVM's IR, with the meanings of `weylwalk.model.formulas.arithmetic`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from llvmlite import ir
@@ -106,7 +106,10 @@ class VectorBuilder(ir.IRBuilder):
         return slot
 
     @contextmanager
-    def loop(self, name: str, start: ir.Value, stop: ir.Value) -> Iterator[ir.Value]:
+    def loop(
+        self, name: str, start: ir.Value, stop: ir.Value, step: Callable[[], ir.Value] = lambda: INT(1)
+    ) -> Iterator[ir.Value]:
+        """`step` is asked for after the body, which may have worked it out."""
         counter = self.variable(start, f"next_{name}")
         test, body, end = (self.append_basic_block(f"{name}.{part}") for part in ("test", "body", "end"))
         self.branch(test)
@@ -115,7 +118,7 @@ class VectorBuilder(ir.IRBuilder):
         self.cbranch(self.icmp_signed("<", index, stop), body, end)
         self.position_at_end(body)
         yield index
-        self.store(self.add(index, INT(1)), counter)
+        self.store(self.add(index, step()), counter)
         self.branch(test)
         self.position_at_end(end)
 

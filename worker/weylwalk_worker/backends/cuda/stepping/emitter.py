@@ -2,14 +2,14 @@
 around it.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
 
 from weylwalk.model.formulas.graph import AXES, Expr, in_order
 from weylwalk_worker.backends.cuda.sources import module_text
-from weylwalk_worker.backends.cuda.stepping.tiling import BLOCK, choose_tiling
+from weylwalk_worker.backends.cuda.stepping.tiling import BLOCK, Tiling, choose_tiling, without_delays
 from weylwalk_worker.engine.kernel import HERE, Delay, Input, Kernel, Number, Read
 from weylwalk_worker.engine.listing import INFIX, PARTS, names
 
@@ -129,13 +129,10 @@ def _probe(kernel: Kernel, density: Expr) -> str:
     return _function(head, [*body.lines, f"return {body.names[density]};"])
 
 
-@lru_cache(maxsize=256)
-def source(kernel: Kernel, dtype: np.dtype, large: bool = False) -> str:
-    """Indices have 32 bits unless the arrays are `large`."""
-    tiling = choose_tiling(kernel, dtype)
+def _module(tiling: Tiling, dtype: np.dtype, more: Mapping[str, int | str], *loops: str) -> str:
     kernel = tiling.kernel
     definitions = {
-        "INDEX": "long long" if large else "int",
+        **more,
         "BLOCK": BLOCK,
         "TILE_Y": tiling.tile[0],
         "TILE_Z": tiling.tile[1],
@@ -150,32 +147,52 @@ def source(kernel: Kernel, dtype: np.dtype, large: bool = False) -> str:
         "ITINERARY": kernel.itinerary + 1,
         "PER_STEP": kernel.per_step + 1,
     }
-    generated, loops = (
-        (_probe(kernel, kernel.density), "observe.cu") if kernel.density else (_filter(kernel), "sweep.cu")
-    )
-    return module_text(dtype == np.complex128, definitions, ["formulas.cuh", "filter.cuh"], generated, loops)
+    generated = _probe(kernel, kernel.density) if kernel.density else _filter(kernel)
+    return module_text(dtype == np.complex128, definitions, ["formulas.cuh", "filter.cuh"], generated, *loops)
 
 
-def table_source(formulas: Sequence[Expr], dimension: int) -> tuple[str, list[Expr]]:
-    """A kernel that evaluates formulas of place, and its leaves. Leaf n starts at values[starts[n]]."""
+@lru_cache(maxsize=256)
+def source(kernel: Kernel, dtype: np.dtype, large: bool = False) -> str:
+    """Indices have 32 bits unless the arrays are `large`."""
+    loops = "observe.cu" if kernel.density else "sweep.cu"
+    return _module(choose_tiling(kernel, dtype), dtype, {"INDEX": "long long" if large else "int"}, loops)
+
+
+@lru_cache(maxsize=256)
+def flock_source(kernel: Kernel, dtype: np.dtype, shared: int = 0) -> str:
+    """For the members of an ensemble. A step has room for `shared` amplitudes in shared memory, or none."""
+    more: dict[str, int | str] = {"INDEX": "int", "DIMENSION": kernel.dimension, "SHARED": shared}
+    loops = "flock_glance.cu" if kernel.density else "flock_steps.cu"
+    return _module(Tiling(without_delays(kernel) or kernel, (1, BLOCK), 1), dtype, more, "flock.cuh", loops)
+
+
+def table_source(formulas: Sequence[Expr]) -> tuple[str, list[Expr]]:
+    """A kernel that evaluates formulas over (member, i, j, k), and its leaves.
+
+    Row n of `places` has the start of leaf n in `values`, and its step along each of those axes.
+    """
     nodes = list(in_order(formulas))
     name, leaves = names(nodes), {part: n for n, part in enumerate(part for part in nodes if not part.args)}
     lines = [
-        "const int row = blockIdx.x, i = row / rows, j = row - i * rows;",
+        "const int row = blockIdx.x, plane = row / rows, member = plane / planes;",
+        "const int i = plane - member * planes, j = row - plane * rows;",
         "const int k = blockIdx.y * blockDim.x + threadIdx.x;",
-        "const int site = row * cells + k, size = gridDim.x * cells;",
         "if (k >= cells) return;",
+        "const auto leaf = [&](const i64 *at) {",
+        "    return values[at[0] + at[1] * member + at[2] * i + at[3] * j + at[4] * k];",
+        "};",
     ]
-    cell = dict(zip(AXES, "ijk"[3 - dimension :], strict=False))
     for part in nodes:
-        index = "site" if part.op == "array" else cell[str(part.detail)] if part.op == "variable" else "0"
         value = (
-            f"values[starts[{leaves[part]}] + {index}]"
-            if part in leaves
-            else _operation(part, [name[a] for a in part.args])
+            _operation(part, [name[a] for a in part.args])
+            if part.args
+            else f"leaf(places + {5 * leaves[part]})"
         )
         lines.append(f"const double {name[part]} = {value};")
-    lines += [f"results[(i64){n} * size + site] = {name[part]};" for n, part in enumerate(formulas)]
-    arguments = "double *results, const double *values, const i64 *starts, int rows, int cells"
+    lines += [
+        f"results[((i64){n} * gridDim.x + row) * cells + k] = {name[part]};"
+        for n, part in enumerate(formulas)
+    ]
+    arguments = "double *results, const double *values, const i64 *places, int planes, int rows, int cells"
     head = f'extern "C" __global__ void tabulate({arguments})'
     return module_text(True, {}, ["formulas.cuh"], _function(head, lines)), list(leaves)

@@ -139,13 +139,21 @@ class CudaStepping:
         self._launcher = launcher
 
     def tabulate(self, formulas: Sequence[Expr], leaves: Leaves, shape: tuple[int, ...]) -> list[Array]:
-        text, needed = table_source(formulas, len(shape))
-        values = [np.ravel(leaves[leaf.detail] if leaf.literal is None else leaf.literal) for leaf in needed]
-        inputs = self._launcher.up(np.concatenate(values, dtype=float), np.cumsum([0, *map(len, values)]))
-        results, (rows, cells) = self._launcher.xp.empty((len(formulas), *shape)), (1, *shape)[-2:]
-        grid = (math.prod(shape[:-1]), -(-cells // THREADS))
+        text, needed = table_source(formulas)
+        values = [
+            np.array(leaves[leaf.detail] if leaf.literal is None else leaf.literal, float, order="C")
+            for leaf in needed
+        ]
+        members, planes, rows, cells = whole = (1, 1, 1, *shape)[-4:]
+        steps = [np.array(np.broadcast_to(value, whole).strides) // 8 for value in values]
+        places = np.column_stack([np.cumsum([0, *(value.size for value in values[:-1])]), steps])
+        inputs = self._launcher.up(np.concatenate([value.ravel() for value in values]), places)
+        results, grid = (
+            self._launcher.xp.empty((len(formulas), *shape)),
+            (members * planes * rows, -(-cells // THREADS)),
+        )
         self._launcher.runtime.kernel(text, "tabulate")(
-            grid, (THREADS,), (results, *inputs, np.int32(rows), np.int32(cells))
+            grid, (THREADS,), (results, *inputs, *map(np.int32, (planes, rows, cells)))
         )
         return list(results)
 

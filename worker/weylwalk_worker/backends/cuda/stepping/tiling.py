@@ -40,7 +40,8 @@ class Tiling:
         return math.prod(max(0, n) for n in self.useful(steps)) / BLOCK
 
 
-def _without_delays(kernel: Kernel) -> Kernel | None:
+@lru_cache(maxsize=64)
+def without_delays(kernel: Kernel) -> Kernel | None:
     """The same filter, where each thread loads its neighbours and repeats their work; None if huge."""
     wanted: dict[Expr, dict[Triple, None]] = {
         part: {HERE: None} for part in (*kernel.outputs, *kernel.tallies)
@@ -82,7 +83,7 @@ def choose_tiling(kernel: Kernel, dtype: np.dtype) -> Tiling:
     if kernel.density:
         return tiling
     if tiling.efficiency(1) < 0.5:
-        return replace(tiling, kernel=_without_delays(kernel) or kernel)
+        return replace(tiling, kernel=without_delays(kernel) or kernel)
     words = dtype.itemsize // 8
     fixed, each = 50 + 4 * kernel.wires * words, len(kernel.delays(0)) * words + 2 * len(kernel.tallies) + 4
     most = min(MAX_DEPTH, (REGISTERS - fixed) // each, MAX_NODES // len(kernel.nodes))
