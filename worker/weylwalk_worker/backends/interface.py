@@ -11,7 +11,8 @@ import numpy as np
 
 from weylwalk.model.dynamics.stencil import Stencil
 from weylwalk_worker.backends.arrays import Array
-from weylwalk_worker.backends.stepping import Stepping
+from weylwalk_worker.backends.flocks import Flock
+from weylwalk_worker.backends.stepping import Loaded, Stepping
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -85,10 +86,13 @@ class Backend(Protocol):
     @property
     def residues(self) -> Residues: ...
 
+    def flock(self, step: Loaded, probe: Loaded, start: Array, members: int) -> Flock:
+        """`start` is (member, wire, x, y, z): the first cells of the ring. The others are zero."""
+
     def each(self, function: Callable[[T], U], items: Sequence[T]) -> list[U]:
         """Map `function` over at most `width` items.
 
-        It may use `xp`, and all of `residues` but `site_sums`.
+        It may use `xp`, `flock`, `stepping.tabulate`, and all of `residues` but `site_sums`.
         """
 
     def to_host(self, array: Array) -> np.ndarray: ...

@@ -7,12 +7,14 @@ from types import ModuleType
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from weylwalk_worker.backends.cpu.flocks.flock import CpuFlock
 from weylwalk_worker.backends.cpu.residues import CpuResidues
 from weylwalk_worker.backends.cpu.spectra import CpuSpectra
 from weylwalk_worker.backends.cpu.stepping.stepper import CpuStepping
 from weylwalk_worker.backends.cpu.threads import Threads
 from weylwalk_worker.backends.host import allowed_threads
 from weylwalk_worker.backends.interface import T, U
+from weylwalk_worker.backends.stepping import Loaded
 
 _libraries = cache(ThreadpoolController)
 
@@ -25,6 +27,9 @@ class CpuBackend:
         self.threads = pool = Threads(threads or allowed_threads())
         self.width = pool.count
         self.stepping, self.spectra, self.residues = CpuStepping(pool), CpuSpectra(pool), CpuResidues(pool)
+
+    def flock(self, step: Loaded, probe: Loaded, start: np.ndarray, members: int) -> CpuFlock:
+        return CpuFlock(step, probe, start, members)
 
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return array
