@@ -5,12 +5,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from weylwalk_worker.backends.arrays import Array
+from weylwalk_worker.backends.cuda.flock import CudaFlock
 from weylwalk_worker.backends.cuda.launcher import MAX_BLOCKS, Launcher, pieces
 from weylwalk_worker.backends.cuda.residues import CudaResidues
 from weylwalk_worker.backends.cuda.runtime import Runtime
 from weylwalk_worker.backends.cuda.spectra import CudaSpectra
 from weylwalk_worker.backends.cuda.stepping.stepper import CudaStepping
 from weylwalk_worker.backends.interface import T, U
+from weylwalk_worker.backends.stepping import Loaded
 
 
 class CudaBackend:
@@ -22,6 +24,9 @@ class CudaBackend:
         self.xp, self.to_host, self.synchronize = runtime.xp, runtime.to_host, runtime.synchronize
         self.stepping, self.spectra = CudaStepping(launcher), CudaSpectra(launcher)
         self.residues = CudaResidues(launcher)
+
+    def flock(self, step: Loaded, probe: Loaded, start: Array, members: int) -> CudaFlock:
+        return CudaFlock(self._launcher, step, probe, start, members)
 
     def each(self, function: Callable[[T], U], items: Sequence[T]) -> list[U]:
         return list(map(function, items))
