@@ -51,6 +51,15 @@ class Placement:
         return _opened(x, self.cut, self.period) - self.offset[:, None]
 
 
+def _eigenvalues(rho: np.ndarray) -> np.ndarray:
+    """Of Hermitian matrices. LAPACK would take longer over a 2 × 2 one than a small walk over its steps."""
+    if rho.shape[1] != 2:
+        return np.linalg.eigvalsh(rho)
+    a, d, b = rho[:, 0, 0].real, rho[:, 1, 1].real, rho[:, 0, 1]
+    gap = np.sqrt((a - d) ** 2 + 4 * (b.real**2 + b.imag**2))
+    return np.stack([a + d - gap, a + d + gap], axis=1) / 2
+
+
 def summarise(
     rho: np.ndarray, fourth: np.ndarray, cross: np.ndarray, places: Sequence[Placement], period: Period
 ) -> dict[str, np.ndarray]:
@@ -69,7 +78,7 @@ def summarise(
     if (size := rho.shape[1]) in (2, 4):
         sigma = np.array([np.kron(np.eye(size // 2), matrix).T.ravel() for matrix in PAULI])
         values["spin"] = _dot(sigma, rho.reshape(len(rho), 1, -1)).real * scale[:, None]
-    weights = np.linalg.eigvalsh(rho * np.nan_to_num(scale)[:, None, None])
+    weights = _eigenvalues(rho * np.nan_to_num(scale)[:, None, None])
     values["entropy"] = np.maximum(0.0, -_dot(weights, np.log2(np.where(weights > 1e-300, weights, 1)))) + 0.0
     ratio = np.divide(norm**2, fourth, out=np.full(len(norm), np.nan), where=fourth > 0)
     return values | {"participation_ratio": ratio}
