@@ -1,6 +1,6 @@
 """The leaves of formulas on a grid of sites."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,11 +16,11 @@ class Environment:
     """What a job's formulas refer to: the value of each parameter, and `arrays` by their keys in the job."""
 
     dimension: int
-    numbers: Mapping[Hashable, float]
+    numbers: Leaves
     arrays: Mapping[str, State]
     period: Period
 
-    def with_numbers(self, more: Mapping[Hashable, float]) -> "Environment":
+    def with_numbers(self, more: Leaves) -> "Environment":
         return replace(self, numbers={**self.numbers, **more})
 
     def _array(self, key: str, offset: tuple[int, ...], grid: Grid) -> np.ndarray:
@@ -32,7 +32,7 @@ class Environment:
 
     def on(self, grid: Grid, roots: Iterable[Expr]) -> Leaves:
         """All but t and density, in shapes that broadcast to that of `grid`."""
-        leaves: dict[Hashable, np.ndarray | float] = dict(self.numbers)
+        leaves = dict(self.numbers)
         for axis, x in enumerate(np.ix_(*map(grid.coordinates, range(len(grid.shape))))):
             leaves[AXES[axis]] = (wrap(x, self.period[axis]) if self.period else x).astype(float)
         for part in in_order(roots):

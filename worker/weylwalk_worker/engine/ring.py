@@ -110,6 +110,12 @@ class Frame:
         growth = np.maximum(reach[list(KERNEL_AXES[len(spacing)])], -(-ahead // spacing))
         return Extent(kernel_columns(start, 1), kernel_columns(growth, 0))
 
+    def held(self, t: int) -> list[Grid]:
+        """For each slot, the sites of the cells from 0 on that may not be zero."""
+        extent = self.extent.after(t)[list(KERNEL_AXES[len(self.corner)])]
+        shape, corner = tuple(np.minimum(extent, self.ring.shape).tolist()), self.corners(np.array([t]))[0]
+        return [Grid(tuple((corner + slot).tolist()), self.ring.spacing, shape) for slot in self.step.slots]
+
     def locate(self, grid: Grid, times: np.ndarray) -> tuple[int, np.ndarray]:
         """The slot of a grid at some times of one parity, and the cell (time, kernel axis) of its origin."""
         offsets = grid.origin - self.corners(times)

@@ -14,8 +14,8 @@ from weylwalk.analysis.moments import Placement, summarise
 from weylwalk.errors import InputError
 from weylwalk.model import torus
 from weylwalk.model.job import Evolution
-from weylwalk.model.lattice import Grid, Reach, hull, wrap
-from weylwalk.model.layout import Family
+from weylwalk.model.lattice import Grid, Reach, wrap
+from weylwalk.model.layout import Family, Layout
 from weylwalk.model.series import Series, joined
 from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.backends.stepping import Patch
@@ -23,7 +23,7 @@ from weylwalk_worker.engine.kernel import on_kernel_axes
 from weylwalk_worker.engine.probe import ProbeSums, compile_probe, home_parameter
 from weylwalk_worker.engine.ring import Ring
 from weylwalk_worker.methods.base import Setting
-from weylwalk_worker.methods.loading import Bound
+from weylwalk_worker.methods.loading import Bound, Placed
 from weylwalk_worker.methods.tables import TableLayout
 
 BATCH_BYTES = {"cpu": 2**21, "gpu": 2**26}
@@ -57,6 +57,17 @@ class Sitting:
     taken: list[_Taken] = field(default_factory=list)
 
 
+def placed_probe(layout: Layout, family: Family, padding: int) -> Placed:
+    spec = layout.spec
+    home = np.array(spec.start or (0,) * spec.walk.axes)
+    home = wrap(home, np.array(spec.period)) if spec.period else home
+    numbers = {home_parameter(axis): x for axis, x in enumerate(home.tolist())}
+    corners = [parity for t in range(2) for parity in layout.parities(family, t)]
+    return Placed(
+        compile_probe(spec.dynamics), TableLayout(Ring.of(layout, family), padding), corners, numbers
+    )
+
+
 class Observer:
     """Makes room for the observations of one family."""
 
@@ -65,18 +76,9 @@ class Observer:
 
     @cached_property
     def _probe(self) -> Bound:
-        spec, layout = self._setting.spec, self._setting.layout
-        home = np.array(spec.start or (0,) * spec.walk.axes)
-        home = wrap(home, np.array(spec.period)) if spec.period else home
-        numbers = {home_parameter(axis): x for axis, x in enumerate(home.tolist())}
-        tables = TableLayout(Ring.of(layout, self._family), self._setting.backend.stepping.padding)
-        corners = [parity for t in range(2) for parity in layout.parities(self._family, t)]
+        setting = self._setting
         return Bound(
-            compile_probe(spec.dynamics),
-            tables,
-            corners,
-            self._setting.workshop,
-            numbers,
+            placed_probe(setting.layout, self._family, setting.backend.stepping.padding), setting.workshop
         )
 
     def patch(self, sitting: Sitting, grid: Grid) -> Patch:
@@ -119,25 +121,28 @@ def next_sittings(setting: Setting, times: np.ndarray) -> list[Sitting]:
     return sittings
 
 
+def placement(
+    layout: Layout, axis: int, line: torus.Line, times: np.ndarray, source: Sequence[Reach] | None
+) -> Placement:
+    """From the marginal along an axis, with a row for each of the `times`."""
+    period = layout.spec.period
+    if not period:
+        cuts = np.full(len(times), (line[0][0] + line[0][-1]) // 2)
+    elif source:
+        (center, first, last), (down, up) = source[axis], layout.growth[axis]
+        cuts = torus.cuts(line, period[axis], center, first - down * times, last + up * times)
+    else:
+        cuts = np.array([torus.cut((line[0], p), period[axis], None) for p in line[1]])
+    return Placement.of(line, cuts, period[axis] if period else 0)
+
+
 def _placements(setting: Setting, sitting: Sitting, source: Sequence[Reach] | None) -> list[Placement]:
-    places, period = [], setting.spec.period
-    for axis, (lo, hi) in enumerate(hull([taken.grid for taken in sitting.taken])):
+    places, to_host = [], setting.backend.to_host
+    for axis in range(setting.spec.walk.axes):
         line = torus.merged(
-            [
-                (part.grid.coordinates(axis), setting.backend.to_host(part.line(axis)))
-                for part in sitting.taken
-            ]
+            [(part.grid.coordinates(axis), to_host(part.line(axis))) for part in sitting.taken]
         )
-        if not period:
-            cuts = np.full(len(sitting.times), (lo + hi) // 2)
-        elif source:
-            (center, first, last), (down, up) = source[axis], setting.layout.growth[axis]
-            cuts = torus.cuts(
-                line, period[axis], center, first - down * sitting.times, last + up * sitting.times
-            )
-        else:
-            cuts = np.array([torus.cut((line[0], p), period[axis], None) for p in line[1]])
-        places.append(Placement.of(line, cuts, period[axis] if period else 0))
+        places.append(placement(setting.layout, axis, line, sitting.times, source))
     return places
 
 

@@ -8,18 +8,21 @@ from itertools import accumulate, pairwise, product
 
 import numpy as np
 
+from weylwalk.model.dynamics.rules import Rule
+from weylwalk.model.inputs import Upload
 from weylwalk.model.lattice import Bounds, Cells, Grid
-from weylwalk.model.layout import Family
+from weylwalk.model.layout import Family, Layout
 from weylwalk.model.sampling import check_times
 from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.backends.stepping import Look
-from weylwalk_worker.engine.kernel import KERNEL_AXES, on_kernel_axes
+from weylwalk_worker.engine.kernel import on_kernel_axes
 from weylwalk_worker.engine.program import COARSE, FINE
 from weylwalk_worker.engine.ring import Frame
 from weylwalk_worker.methods.base import DeviceBlock, Setting, flipped
 from weylwalk_worker.methods.evolver import Evolver
-from weylwalk_worker.methods.loading import Bound
+from weylwalk_worker.methods.loading import Bound, Placed
 from weylwalk_worker.methods.observation import Sitting
+from weylwalk_worker.methods.tables import TableLayout
 
 
 def _runs(start: int, count: int, length: int) -> Iterator[tuple[int, int]]:
@@ -30,47 +33,45 @@ def _runs(start: int, count: int, length: int) -> Iterator[tuple[int, int]]:
         yield 0, start + count - length
 
 
+def placed_step(setting: Setting, frame: Frame, tables: TableLayout) -> Placed:
+    # No step loses more than the whole norm. Two quanta resolve 2⁻⁷⁰ of that, over up to 2³² cells.
+    spec = setting.spec
+    norm = (
+        setting.inputs[spec.initial.id].norm()
+        if spec.dynamics.absorbers and isinstance(spec.initial, Upload)
+        else 1
+    )
+    unit = math.ldexp(1.5, math.frexp(norm)[1] + 1)
+    corners = [setting.layout.parity(corner) for corner in frame.corners(np.arange(2))]
+    return Placed(frame.step.program, tables, corners, {COARSE: unit, FINE: math.ldexp(unit, -20)})
+
+
+def rules_of_place(layout: Layout, family: Family) -> Iterator[tuple[Rule, Grid]]:
+    """The rules that depend on place alone, and all the sites that their layers will meet."""
+    last = range(max(0, layout.spec.t - 2), layout.spec.t)
+    for rule, travel in layout.spec.dynamics.spread.before.items():
+        if not rule.broken.depends & {"t", "density"}:
+            grids = dict.fromkeys(grid for t in last for grid in layout.visited(family, t, travel))
+            yield from ((rule, grid) for grid in grids)
+
+
 class Steps(Evolver):
     gradual = True
 
     def __init__(self, setting: Setting, family: Family) -> None:
         super().__init__(setting, family)
         self._frame = frame = Frame(setting.layout, family)
-        self._check_tables()
-        # No step loses more than the whole norm. Two quanta resolve 2⁻⁷⁰ of that, over up to 2³² cells.
-        norm = setting.given.norm() if setting.given and setting.spec.dynamics.absorbers else 1
-        unit = math.ldexp(1.5, math.frexp(norm)[1] + 1)
-        corners = [setting.layout.parity(corner) for corner in frame.corners(np.arange(2))]
-        numbers = {COARSE: unit, FINE: math.ldexp(unit, -20)}
-        self._step = Bound(
-            frame.step.program, setting.step_tables[frame.ring], corners, setting.workshop, numbers
-        )
+        for rule, grid in rules_of_place(setting.layout, family):
+            setting.workshop.check(rule, grid)
+        self._step = Bound(placed_step(setting, frame, setting.step_tables[frame.ring]), setting.workshop)
         self._stepper = setting.backend.stepping.stepper(self._step.loaded)
-        self._fill()
-
-    def _check_tables(self) -> None:
-        """The rules that depend on place alone, at every site that their layers will meet."""
-        spec, layout = self._setting.spec, self._setting.layout
-        for rule, travel in spec.dynamics.spread.before.items():
-            if not rule.broken.depends & {"t", "density"}:
-                last = range(max(0, spec.t - 2), spec.t)
-                for grid in dict.fromkeys(
-                    grid for t in last for grid in layout.visited(self._family, t, travel)
-                ):
-                    self._setting.workshop.check(rule, grid)
+        for slot, grid in enumerate(frame.held(self._t)):
+            cells = map(slice, on_kernel_axes(grid.shape, 1))
+            setting.fill(flipped(self._wires(slot)[:, *cells], len(grid.shape)), grid, frame.ring.lengths)
 
     def _wires(self, slot: int) -> Array:
         size = self._setting.spec.walk.size
         return self._stepper.array[slot * size : (slot + 1) * size]
-
-    def _fill(self) -> None:
-        frame, now, axes = self._frame, np.array([self._t]), self._setting.spec.walk.axes
-        extent = np.minimum(frame.extent.after(self._t), self._step.loaded.shape)
-        for slot, offset in enumerate(frame.step.slots):
-            shape = tuple(extent[list(KERNEL_AXES[axes])].tolist())
-            grid = Grid(tuple((frame.corners(now)[0] + offset).tolist()), frame.ring.spacing, shape)
-            target = flipped(self._wires(slot)[:, *map(slice, extent.tolist())], axes)
-            self._setting.fill(target, grid, frame.ring.lengths)
 
     def _looks(self, sitting: Sitting) -> Iterator[Look]:
         for grid in self._setting.layout.grids(self._family, sitting.horizon):
