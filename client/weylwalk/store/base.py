@@ -4,6 +4,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from weylwalk.errors import InputError, MissingError
 
@@ -12,7 +13,13 @@ IDENTITY = "identity"
 _KEY = re.compile(r"\w[\w.-]{0,127}(/\w[\w.-]{0,127}){0,7}", re.ASCII)
 
 Put = Callable[..., None]
-"""put(key, *parts) stores the concatenation of the parts."""
+"""put(key, *parts) stores the concatenation of the parts, or what one `Link` stands for."""
+
+
+class Link(NamedTuple):
+    """The bytes under another key of the same store. A directory shares them instead of copying."""
+
+    key: str
 
 
 def check_key(key: str) -> str:
@@ -61,4 +68,8 @@ class Store(ABC):
     @contextmanager
     def publish(self, prefix: str) -> Iterator[Put]:
         """Write a group of keys. The group counts as present once its manifest, put last, is."""
-        yield lambda key, *parts: self.put(f"{prefix}/{key}", *parts)
+
+        def put(key: str, *parts: bytes | Link) -> None:
+            self.put(f"{prefix}/{key}", *(self.get(p.key) if isinstance(p, Link) else p for p in parts))
+
+        yield put

@@ -16,7 +16,7 @@ import numpy as np
 
 from weylwalk.errors import MissingError, StoreError
 from weylwalk.model.lattice import Cells, tiles
-from weylwalk.store.base import Store
+from weylwalk.store.base import Link, Store
 from weylwalk.support.tables import Keys
 
 MANIFEST = "manifest.json"
@@ -47,7 +47,11 @@ def require_version(found: object, what: str) -> None:
 
 @dataclass(frozen=True)
 class Array:
-    """An array to be stored, which is read one chunk at a time."""
+    """An array to be stored, which is read one chunk at a time.
+
+    If there are `sources`, nothing is read. They have, for the index of each chunk, a stored group whose
+    array of the same name is just that chunk.
+    """
 
     dimensions: tuple[str, ...]
     shape: tuple[int, ...]
@@ -55,6 +59,7 @@ class Array:
     dtype: np.dtype
     read: Callable[[Cells], np.ndarray]
     last_axis_slowest: bool = False
+    sources: "Mapping[tuple[int, ...], Group] | None" = None
 
     @classmethod
     def of(cls, values: np.ndarray, *dimensions: str) -> "Array":
@@ -109,20 +114,26 @@ def write_group(
     with store.publish(prefix) as put, ThreadPoolExecutor(_WRITERS) as pool:
         pending: deque[Future[None]] = deque()
 
-        def send(key: str, *parts: bytes) -> None:
-            checksum = int.from_bytes(parts[1], "little") if len(parts) > 1 else crc(parts[0])
-            files[key] = (sum(map(len, parts)), checksum)
+        def write(key: str, size: int, checksum: int, *parts: bytes | Link) -> None:
+            files[key] = (size, checksum)
             pending.append(pool.submit(put, key, *parts))
             if len(pending) > _WRITERS:
                 pending.popleft().result()
 
+        def send(key: str, *parts: bytes) -> None:
+            checksum = int.from_bytes(parts[1], "little") if len(parts) > 1 else crc(parts[0])
+            write(key, sum(map(len, parts)), checksum, *parts)
+
         send("zarr.json", json.dumps(root).encode())
         for name, array in arrays.items():
             send(f"{name}/zarr.json", json.dumps(metadata[name]).encode())
-            for chunk, payload in array.payloads():
+            for index, source in (array.sources or {}).items():
+                size, checksum = source.files[only := f"{name}/{_chunk_name([0] * len(index))}"]
+                write(f"{name}/{_chunk_name(index)}", size, checksum, Link(f"{source.prefix}/{only}"))
+            for chunk, payload in () if array.sources else array.payloads():
                 send(f"{name}/{chunk}", *seal(payload))
-        for write in pending:
-            write.result()
+        for written in pending:
+            written.result()
         manifest = json.dumps({"format_version": FORMAT_VERSION, "files": files}).encode()
         put(MANIFEST, manifest)
     return {"checksum": crc(manifest), "bytes": sum(size for size, _ in files.values())}
@@ -172,6 +183,10 @@ class Group:
         data = self._get(key)
         self.payload(key, data)
         return data
+
+    def verify(self) -> None:
+        for key in self.files:
+            self.file(key)
 
     def __contains__(self, name: str) -> bool:
         return name in self._arrays

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from weylwalk.errors import DeniedError, InputError, MissingError, StoreError, UnreachableError
-from weylwalk.store.base import Put, Store, check_key
+from weylwalk.store.base import Link, Put, Store, check_key
 
 _DENIED = (errno.EACCES, errno.EPERM, errno.EROFS)
 _CUT_OFF = (errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN, errno.EHOSTDOWN, errno.EHOSTUNREACH)
@@ -160,13 +160,17 @@ class LocalStore(Store):
             temporary.mkdir()
             folders = {temporary}
 
-            def put(key: str, *parts: bytes) -> None:
+            def put(key: str, *parts: bytes | Link) -> None:
                 path = temporary / check_key(key)
-                self._require_room(parts)
                 if path.parent not in folders:
                     path.parent.mkdir(exist_ok=True)
                     folders.add(path.parent)
-                write_synced(path, *parts)
+                if isinstance(parts[0], Link):
+                    with suppress(OSError):  # Not every file system has hard links.
+                        return os.link(self.path(parts[0].key), path)
+                data = [self.get(part.key) if isinstance(part, Link) else part for part in parts]
+                self._require_room(data)
+                return write_synced(path, *data)
 
             yield put
             for folder in folders:
