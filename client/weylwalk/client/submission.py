@@ -38,7 +38,7 @@ def _require_room(spec: Spec, workers: Sequence[Keys]) -> None:
     """A bound that no method can beat. The workers' planners make the real decision."""
     if isinstance(spec, Evolution) and workers:
         layout = Layout(spec)
-        least = layout.state_bytes(spec.t, stored=spec.free and spec.method != "step")
+        least = layout.state_bytes(spec.t, stored=spec.free and spec.method != "step" and not spec.ensemble)
         room = max(max(worker["memory"], worker["gpu_memory"]) for worker in workers)
         if least / 8 > room:
             raise too_large(spec, least, room)

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -47,6 +48,14 @@ class Ensemble(Frozen):
     @property
     def shape(self) -> tuple[int, ...]:
         return (*map(len, self.over.values()), self.realisations)
+
+    @cached_property
+    def values(self) -> dict[str, np.ndarray]:
+        return {name: np.array(values) for name, values in self.over.items()}
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        return (*self.over, "realisation")
 
     @property
     def points(self) -> int:

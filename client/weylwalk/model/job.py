@@ -118,6 +118,10 @@ class Evolution(Queued):
         return bounds if any(bounds) else None
 
     @property
+    def members(self) -> int:
+        return self.ensemble.size if self.ensemble else 1
+
+    @property
     def names(self) -> Names:
         return Names.model_construct(**{key: getattr(self, key) for key in Names.model_fields})
 
@@ -296,11 +300,11 @@ class Evolution(Queued):
                 raise InputError("initial.band is defined for the Weyl and Dirac walks; give a spinor")
             self.packet(initial)
 
-    def packet(self, wave: Wave) -> packets.Packet:
-        """In an ensemble, the first member's. All the others lie on the same sites."""
+    def packet(self, wave: Wave, member: int = 0) -> packets.Packet:
+        """The packets of all the members of an ensemble lie on the same sites."""
         if not self.ensemble:
             return packets.Packet(wave, self.walk, self.period, self.dynamics.scope)
-        with reading_with(scope := self.names.member(0).scope(self.walk.axes)), blaming("initial"):
+        with reading_with(scope := self.names.member(member).scope(self.walk.axes)), blaming("initial"):
             wave = type(wave).parse(wave.plain())
         return packets.Packet(wave, self.walk, self.period, scope)
 

@@ -142,7 +142,7 @@ class Grid:
 
     def part(self, cells: Cells) -> "Grid":
         origin = tuple(o + s * c.start for o, s, c in zip(self.origin, self.spacing, cells, strict=True))
-        return Grid(origin, self.spacing, tuple(c.stop - c.start for c in cells))
+        return Grid(origin, self.spacing, shape_of(cells))
 
 
 def hull(grids: Sequence[Grid]) -> tuple[tuple[int, int], ...]:
@@ -160,6 +160,20 @@ def tile_shape(shape: Sequence[int], sites: int = 2**18) -> tuple[int, ...]:
         counts[axis] += max(1, counts[axis] // 8)
         tile[axis] = -(-shape[axis] // counts[axis])
     return tuple(tile)
+
+
+def slab_shape(shape: Sequence[int], cells: int) -> tuple[int, ...]:
+    """A tile of at most `cells` cells that are consecutive in C order, with little overhang."""
+    tile = []
+    for n in reversed(shape):
+        pieces = -(-n // max(1, cells)) or 1
+        tile.append(-(-n // pieces) or 1)
+        cells = cells // tile[-1] if pieces == 1 else 1
+    return tuple(reversed(tile))
+
+
+def shape_of(cells: Cells) -> tuple[int, ...]:
+    return tuple(span.stop - span.start for span in cells)
 
 
 def tiles(shape: Sequence[int], tile: Sequence[int] | None = None) -> Iterator[Cells]:

@@ -35,6 +35,14 @@ class _Lazy(BackendArray):
         return np.asarray(values[tuple(slice(None) if isinstance(k, slice) else 0 for k in key)])
 
 
+def lazy_variable(
+    lengths: Mapping[str, int], dtype: np.dtype, read: Callable[[Cells], np.ndarray]
+) -> xarray.Variable:
+    return xarray.Variable(
+        list(lengths), indexing.LazilyIndexedArray(_Lazy((*lengths.values(),), dtype, read))
+    )
+
+
 def lazy_array(
     name: str,
     coordinates: Mapping[str, np.ndarray],
@@ -42,7 +50,6 @@ def lazy_array(
     read: Callable[[Cells], np.ndarray],
     attributes: Mapping[str, object],
 ) -> xarray.DataArray:
-    data = indexing.LazilyIndexedArray(_Lazy(tuple(map(len, coordinates.values())), dtype, read))
-    return xarray.Dataset(
-        {name: xarray.Variable(list(coordinates), data, dict(attributes))}, coords=coordinates
-    )[name]
+    variable = lazy_variable({axis: len(values) for axis, values in coordinates.items()}, dtype, read)
+    variable.attrs = dict(attributes)
+    return xarray.Dataset({name: variable}, coords=coordinates)[name]

@@ -11,6 +11,7 @@ from weylwalk.errors import InputError
 from weylwalk.model.building import from_array, from_sites
 from weylwalk.model.ensemble import Ensemble
 from weylwalk.model.fields import AXES, Complex, Frozen, Term, Whole, by_kind, spelled
+from weylwalk.model.formulas.evaluation import Leaves
 from weylwalk.model.formulas.hashing import REALISATION
 from weylwalk.model.formulas.scope import Scope, blaming, named_leaf, require_name
 from weylwalk.model.inputs import INPUT_KINDS, File, Held, Input
@@ -73,6 +74,14 @@ class Names(Frozen):
         return self.model_copy(
             update={"parameters": parameters, "realisation": realisation, "ensemble": None}
         )
+
+    def numbers(self, members: np.ndarray) -> Leaves:
+        """For the members of the ensemble with these indices, the values of the leaves that vary."""
+        assert self.ensemble
+        *cells, realisations = np.unravel_index(members, self.ensemble.shape)
+        axes = zip(self.ensemble.values.items(), cells, strict=True)
+        numbers = {named_leaf(name).detail: values[chosen] for (name, values), chosen in axes}
+        return numbers | ({REALISATION.detail: realisations * 1.0} if self.ensemble.realisations > 1 else {})
 
     def scope(self, dimension: int) -> Scope:
         first, varying = self.member(0), []

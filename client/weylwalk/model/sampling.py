@@ -10,10 +10,12 @@ from weylwalk.model.dynamics.rules import Rule
 from weylwalk.model.dynamics.spread import Travel
 from weylwalk.model.environment import Environment, only_along
 from weylwalk.model.formulas.evaluation import evaluate
+from weylwalk.model.formulas.scope import blaming
 from weylwalk.model.initial import Formula
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Grid
 from weylwalk.model.layout import Layout
+from weylwalk.model.outputs import Outputs
 from weylwalk.model.state import State
 
 SITES = 4096
@@ -76,8 +78,24 @@ def _check(
                 _check_sites(rule, environment, grid, t)
 
 
+def _check_members(spec: Evolution, inputs: Mapping[str, State]) -> None:
+    """The first and the last; and the first point, if any, whose numbers alone break a rule."""
+    outputs, members = Outputs(spec), {0, spec.members - 1}
+    outputs.require_within_limits()
+    firsts = np.arange(0, spec.members, outputs.ensemble.realisations)
+    if rules := [rule.broken for rule in spec.dynamics.spread.before if not rule.broken.depends]:
+        for broken in evaluate(rules, {**spec.dynamics.scope.numbers, **spec.names.numbers(firsts)}):
+            members.add(int(firsts[np.argmax(broken != 0)]))
+    for member in sorted(members):
+        with blaming(outputs.ensemble.label(member)):
+            check_sample(spec.member(member), inputs)
+
+
 def check_sample(spec: Evolution, inputs: Mapping[str, State]) -> None:
     """The worker checks the rest: every site and time, and all that depends on the density."""
+    if spec.ensemble:
+        _check_members(spec, inputs)
+        return
     dynamics, environment = spec.dynamics, spec.environment(inputs)
     steps = [(rule, travel, range(spec.t)) for rule, travel in dynamics.spread.before.items()]
     here = Travel.none(spec.walk.axes)

@@ -11,6 +11,8 @@ from weylwalk.model.messages import brief
 
 DIMENSIONS = {"mean": ("axis",), "covariance": ("axis", "other_axis"), "spin": ("spin_axis",)}
 """The dimensions, after `t`, of each observable that is not one number."""
+ERROR = "_error"
+"""In an average over realisations, this ends the name of a variable's standard error."""
 _TAKEN = re.compile(
     r"t|t_final|norm|entropy|absorbed|participation_ratio|return_probability|realisation"
     r"|(mean|covariance|spin)(_[xyz]{1,2})?|(other_|spin_)?axis"

@@ -163,9 +163,7 @@ class State:
 
         axes = list(map(self.coordinates, range(self.dimension)))
         coordinates = {"component": np.arange(self.components), **dict(zip(AXES, axes, strict=False))}
-        attributes: dict[str, object] = {"t": self.t}
-        attributes |= {"window": bounds_text(self.window)} if self.window else {}
-        attributes |= {"period": list(self.period)} if self.period else {}
+        attributes = attributes_of(self.t, self.window, self.period)
         return lazy_array("psi", coordinates, self.dtype, partial(self._read, axes), attributes)
 
     def require_whole(self, purpose: str) -> None:
@@ -188,6 +186,13 @@ class State:
             f"<State t={self.t}: {shapes} sites, {self.components} components, {self.dtype}, "
             f"{lattice}, {size_text(self.nbytes)}{window}>"
         )
+
+
+def attributes_of(t: int, window: Bounds | None, period: Period) -> dict[str, object]:
+    """For a labelled array over the sites."""
+    attributes: dict[str, object] = {"t": t}
+    attributes |= {"window": bounds_text(window)} if window else {}
+    return attributes | ({"period": list(period)} if period else {})
 
 
 class Snapshots(Protocol):
@@ -254,15 +259,16 @@ def paste(state: State, target: np.ndarray, grid: Grid, period: Period = None) -
             taken, placed = overlap(block.grid.part(cells))
             if not all(len(index) for index in taken):
                 continue
-            values = block.read(cells)[:, *_index(taken)]
+            values = block.read(cells)[:, *outer_index(taken)]
             if folds:
                 np.add.at(target, np.ix_(np.arange(len(target)), *placed), values)
             else:
-                target[:, *_index(placed)] = values
+                target[:, *outer_index(placed)] = values
 
 
-def _index(axes: list[np.ndarray]) -> tuple[slice | np.ndarray, ...]:
-    """An outer index; slices where the cells are consecutive, since those copy far faster."""
-    if all((np.diff(index) == 1).all() for index in axes):
-        return tuple(slice(index[0], index[-1] + 1) for index in axes)
+def outer_index(axes: list[np.ndarray]) -> tuple[slice | np.ndarray, ...]:
+    """Slices where the cells are evenly spaced, since those copy far faster."""
+    gaps = [int(index[1] - index[0]) if len(index) > 1 else 1 for index in axes]
+    if all(gap > 0 and (np.diff(index) == gap).all() for index, gap in zip(axes, gaps, strict=True)):
+        return tuple(slice(index[0], index[-1] + 1, gap) for index, gap in zip(axes, gaps, strict=True))
     return np.ix_(*axes)
