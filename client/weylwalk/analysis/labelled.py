@@ -1,29 +1,59 @@
-"""Time series as xarray objects."""
+"""Series and distributions as xarray objects."""
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from itertools import product
 
 import numpy as np
 import xarray
 
-from weylwalk.analysis.observables import observe
+from weylwalk.analysis.observables import density_of, observe
 from weylwalk.model.fields import AXES
+from weylwalk.model.lattice import Bounds, Period, shape_of
+from weylwalk.model.lazy import lazy_variable
 from weylwalk.model.series import DIMENSIONS, Series, stack
-from weylwalk.model.state import State
+from weylwalk.model.state import State, attributes_of
 from weylwalk.support.tables import Keys
+
+
+def axis_labels(dimension: int, *, spin: bool) -> dict[str, list[str]]:
+    axes = list(AXES[:dimension])
+    return {"axis": axes, "other_axis": axes} | ({"spin_axis": list(AXES)} if spin else {})
 
 
 def result_dataset(series: Series, states: Iterable[State]) -> xarray.Dataset:
     series = series or stack([{"t": state.t, **observe(state)} for state in states])
-    axes = list(AXES[: series["mean"].shape[1]])
-    coordinates = {"t": series["t"], "axis": axes, "other_axis": axes} | (
-        {"spin_axis": list(AXES)} if "spin" in series else {}
-    )
+    coordinates = {"t": series["t"], **axis_labels(series["mean"].shape[1], spin="spin" in series)}
     variables = {
         name: (("t", *DIMENSIONS.get(name, ())), values) for name, values in series.items() if name != "t"
     }
     return xarray.Dataset(variables, coords=coordinates)
+
+
+def labelled_distribution(
+    mean: xarray.Variable,
+    error: xarray.Variable,
+    counts: xarray.Variable,
+    coordinates: Mapping[str, np.ndarray],
+    t: int,
+    window: Bounds | None,
+    period: Period,
+) -> xarray.DataArray:
+    mean.attrs = attributes_of(t, window, period)
+    beside = {"standard_error": error, "realisations": counts}
+    return xarray.Dataset({"probability": mean}, {**coordinates, **beside})["probability"]
+
+
+def state_distribution(state: State) -> xarray.DataArray:
+    """One state is an ensemble of one realisation, which has no standard error."""
+    psi = state.to_xarray()
+    coordinates = {axis: psi[axis].values for axis in AXES[: state.dimension]}
+    lazy = partial(lazy_variable, {axis: len(x) for axis, x in coordinates.items()}, np.dtype(float))
+    mean = lazy(lambda cells: density_of(psi.variable[:, *cells].values))
+    error = lazy(lambda cells: np.full(shape_of(cells), np.nan))
+    counts = xarray.Variable((), 1)
+    return labelled_distribution(mean, error, counts, coordinates, state.t, state.window, state.period)
 
 
 def batch_dataset(

@@ -26,10 +26,10 @@ _PENCIL_BYTES = 2**27
 
 def densities(state: State) -> Iterator[tuple[Grid, np.ndarray]]:
     for grid, tile in state.tiles():
-        yield grid, _density(tile)
+        yield grid, density_of(tile)
 
 
-def _density(tile: np.ndarray) -> np.ndarray:
+def density_of(tile: np.ndarray) -> np.ndarray:
     return (np.square(tile.real, dtype=float) + np.square(tile.imag, dtype=float)).sum(axis=0)
 
 
@@ -56,7 +56,7 @@ def observe(state: State | Snapshots) -> Keys:
             cross[a, b] += offsets[a] @ summed_onto(p, (a, b)) @ offsets[b]
 
     for grid, tile in state.tiles():
-        p, flat = _density(tile), tile.reshape(len(tile), -1).astype(complex, copy=False)
+        p, flat = density_of(tile), tile.reshape(len(tile), -1).astype(complex, copy=False)
         for a in range(d):
             lines[a].append((grid.coordinates(a), summed_onto(p, [a])))
         rho += flat @ flat.conj().T
@@ -76,7 +76,7 @@ def observe(state: State | Snapshots) -> Keys:
             add_cross(p, [place.from_mean(grid.coordinates(a))[0] for a, place in enumerate(places)])
     found = summarise(rho[None], np.array([fourth]), cross[None], places, period)
     values = {name: rows[0] if rows.ndim > 1 else float(rows[0]) for name, rows in found.items()}
-    return values | {"return_probability": float(_density(state.at(state.start or (0,) * d)))}
+    return values | {"return_probability": float(density_of(state.at(state.start or (0,) * d)))}
 
 
 def axis_numbers(state: State, axes: str) -> list[int]:

@@ -15,7 +15,7 @@ from weylwalk.errors import (
 from weylwalk.model.arguments import as_flag, as_path
 from weylwalk.model.sweep import combinations
 from weylwalk.queue.status import BatchStatus, Status, result_record
-from weylwalk.results.fetch import fetch_result, prepare_directory
+from weylwalk.results.fetch import prepare_directory
 from weylwalk.results.result import (
     BATCH_RECORD,
     BatchResult,
@@ -107,8 +107,7 @@ class Batch(Handle[BatchStatus]):
         write_atomically(directory / BATCH_RECORD, encode_record(self._description | {"deleted": deleted}))
         for index, record in enumerate(records):
             if record["state"] != "deleted":
-                prefix, target = f"jobs/{record['id']}/", directory / member_name(index)
-                fetch_result(record, self._client._store, prefix, target, link=link)
+                self.jobs[index]._copy(record, directory / member_name(index), link)
 
     def fetch(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> BatchResult:
         self.status()

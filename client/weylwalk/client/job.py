@@ -4,9 +4,7 @@ import os
 from pathlib import Path
 
 from weylwalk.client.handle import Handle, require_done, unknown
-from weylwalk.errors import (
-    InputError,
-)
+from weylwalk.errors import InputError, MissingError
 from weylwalk.model.arguments import as_flag, as_path
 from weylwalk.queue.status import Status, result_record
 from weylwalk.results.fetch import fetch_result, prepare_directory
@@ -38,7 +36,16 @@ class Job(Handle[Status]):
         return Result(self._record(), self._client._store, f"jobs/{self.id}/")
 
     def _fetch(self, directory: Path, *, link: bool = False) -> None:
-        fetch_result(self._record(), self._client._store, f"jobs/{self.id}/", directory, link=link)
+        self._copy(self._record(), directory, link)
+
+    def _copy(self, record: Keys, directory: Path, link: bool) -> None:
+        try:
+            fetch_result(record, self._client._store, f"jobs/{self.id}/", directory, link=link)
+        except MissingError:
+            # The parts of an ensemble go when it is done.
+            if record["state"] == "done" or (record := self._record())["state"] != "done":
+                raise
+            self._copy(record, directory, link)
 
     def fetch(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> Result:
         """Copy what the job has stored so far. Fetching again adds what is new, and repairs damage."""

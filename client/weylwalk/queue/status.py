@@ -117,6 +117,7 @@ def ledger_fields(kind: str, keys: Mapping[str, object], **more: object) -> Keys
 
 def result_record(identifier: str, fields: Mapping[str, str], items: Sequence[Mapping[str, object]]) -> Keys:
     status = Status.of(identifier, fields)
+    transient = ("checkpoint", "part") if status.state == "done" else ("checkpoint",)
     return {
         "format": "weylwalk-result",
         "package_version": fields.get("package_version", __version__),
@@ -134,6 +135,7 @@ def result_record(identifier: str, fields: Mapping[str, str], items: Sequence[Ma
         "submitted": status.submitted,
         "timings": json.loads(fields.get("timings", "{}")),
         "items": sorted(
-            (dict(i) for i in items if i["kind"] != "checkpoint"), key=lambda i: (i["kind"], i["t"])
+            (dict(i) for i in items if i["kind"] not in transient),
+            key=lambda i: (i["kind"], i["t"], i.get("index", 0)),
         ),
     }

@@ -21,6 +21,14 @@ from weylwalk.store.local import (
 )
 
 _OWNED = (RECORD, BATCH_RECORD, "snapshots", "series", "jobs", "table.zarr", "amplitudes.zarr")
+_OF_ENSEMBLES = ("members.zarr", "average.zarr", "distributions", "parts")
+
+
+def _require_absent(directory: Path, names: tuple[str, ...]) -> None:
+    if taken := [name for name in names if (directory / name).exists()]:
+        raise InputError(
+            f"{directory} already holds {taken[0]!r}, which is not from a result: choose another"
+        )
 
 
 def held_record(directory: Path) -> Record | None:
@@ -29,10 +37,8 @@ def held_record(directory: Path) -> Record | None:
         raise InputError(f"{directory} is a file, and a result needs a directory")
     paths = [directory / name for name in (RECORD, BATCH_RECORD)]
     record = next((load_record(path) for path in paths if path.is_file()), None)
-    if record is None and (taken := [name for name in _OWNED if (directory / name).exists()]):
-        raise InputError(
-            f"{directory} already holds {taken[0]!r}, which is not from a result: choose another"
-        )
+    if record is None:
+        _require_absent(directory, _OWNED)
     return record
 
 
@@ -45,7 +51,7 @@ def prepare_directory(directory: Path, identifier: str, *, overwrite: bool) -> N
         raise InputError(
             f"{directory} already holds the result {record['id']}: choose another, or overwrite it"
         )
-    for name in reversed(_OWNED):
+    for name in reversed(_OWNED + _OF_ENSEMBLES * (record.get("kind") == "ensemble")):
         LocalStore(directory).remove(name)
 
 
@@ -92,8 +98,13 @@ def fetch_result(
     advance: Callable[[int], None] = lambda size: None,
 ) -> None:
     """Copy the items of `record`. With `link`, files on the same disk are shared instead."""
-    items = [{**item, "path": item_name(check_key(item["kind"]), item["t"])} for item in record["items"]]
+    items = [
+        {**item, "path": item_name(check_key(item["kind"]), item.get("index", item["t"]))}
+        for item in record["items"]
+    ]
     with explained(directory):
+        if record["kind"] == "ensemble" and (held_record(directory) or {}).get("id") != record["id"]:
+            _require_absent(directory, _OF_ENSEMBLES)
         if not (directory / RECORD).exists():
             # This claims the directory, so that an interrupted fetch resumes and another job's is refused.
             write_atomically(directory / RECORD, encode_record({**record, "state": "fetching", "items": []}))
@@ -108,3 +119,5 @@ def fetch_result(
             source = Group(store, prefix + stored["path"], stored["checksum"])
             _copy_group(source, directory / item["path"], link, advance)
         write_atomically(directory / RECORD, encode_record({**record, "items": items}))
+        if record["kind"] == "ensemble" and record["state"] == "done":
+            LocalStore(directory).remove("parts")

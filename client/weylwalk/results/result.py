@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -28,16 +28,33 @@ from weylwalk.support.tables import Keys
 if TYPE_CHECKING:
     import xarray
 
+    from weylwalk.results.ensemble import EnsembleData
+
 RECORD = "result.json"
 BATCH_RECORD = "batch.json"
+_NO_STATES = (
+    "an ensemble keeps no states: use its series or its distribution, "
+    "or run one member as a job with realisation = r and no [ensemble]"
+)
+_FOLDERS = {
+    "snapshot": "snapshots",
+    "series": "series",
+    "checkpoint": "checkpoints",
+    "distribution": "distributions",
+}
 
 Record = Keys
 
 
-def item_name(kind: str, t: int) -> str:
-    """Where an item lies in a fetched result. In the service's store, the lease's epoch comes first."""
-    folder = {"snapshot": "snapshots", "series": "series", "checkpoint": "checkpoints"}.get(kind)
-    return f"{folder}/t{t:06d}.zarr" if folder else f"{kind}.zarr"
+def item_name(kind: str, number: int) -> str:
+    """Where an item lies in a fetched result. In the service's store, the lease's epoch comes first.
+
+    The `number` is a part's index, and the time of anything else.
+    """
+    if kind == "part":
+        return f"parts/{number:05d}.zarr"
+    folder = _FOLDERS.get(kind)
+    return f"{folder}/t{number:06d}.zarr" if folder else f"{kind}.zarr"
 
 
 def _digest(record: Record) -> int:
@@ -49,15 +66,19 @@ def encode_record(record: Record) -> bytes:
     return json.dumps({**record, "checksum": _digest(record)}, indent=1).encode()
 
 
-def load_record(path: Path) -> Record:
+def _decode_record(data: bytes, source: str) -> Record:
     try:
-        record = json.loads(path.read_bytes())
-        require_version(record["format_version"], str(path))
+        record = json.loads(data)
+        require_version(record["format_version"], source)
         if record.pop("checksum") != _digest(record):
             raise ValueError
     except (ValueError, KeyError, TypeError):
-        raise StoreError(f"{path} is damaged: it does not match its checksum") from None
+        raise StoreError(f"{source} is damaged: it does not match its checksum") from None
     return record
+
+
+def load_record(path: Path) -> Record:
+    return _decode_record(path.read_bytes(), str(path))
 
 
 def deleted_record(identifier: str) -> Record:
@@ -92,8 +113,26 @@ class Result:
         return self._group(items[0])
 
     @property
+    def _is_ensemble(self) -> bool:
+        return bool(self.record["kind"] == "ensemble")
+
+    def _finished_items(self) -> list[Record]:
+        if self._store is None or not self._store.exists(self._prefix + RECORD):
+            return []
+        record = _decode_record(self._store.get(self._prefix + RECORD), self._prefix + RECORD)
+        return record["items"] if record["state"] == "done" else []
+
+    @cached_property
+    def _ensemble(self) -> "EnsembleData":
+        from weylwalk.results.ensemble import EnsembleData
+
+        return EnsembleData(self.record, self._group, self._finished_items)
+
+    @property
     def times(self) -> list[int]:
-        """The times of the snapshots."""
+        """The times of the snapshots, or of an ensemble's distributions."""
+        if self._is_ensemble and self.record["items"]:
+            return Evolution.parse(self.record["job"]).snapshot_times
         return [item["t"] for item in self._items("snapshot")]
 
     @property
@@ -117,6 +156,8 @@ class Result:
 
     def snapshot(self, t: int | None = None) -> State:
         """The state at `t`; the last one by default."""
+        if self._is_ensemble:
+            raise InputError(_NO_STATES)
         t = self._time(t)
         state = read_state(self._group(next(item for item in self._items("snapshot") if item["t"] == t)))
         if state.period and not state.reach:
@@ -128,15 +169,36 @@ class Result:
     def _series(self) -> Series:
         return read_series([self._group(item) for item in self._items("series")])
 
-    def observe(self, t: int | None = None, *, snapshots: bool = False) -> "xarray.Dataset":
+    def distribution(self, t: int | None = None) -> "xarray.DataArray":
+        """The probability at each site at a snapshot's time, the last by default, averaged over realisations.
+
+        It has the coordinates `standard_error` and `realisations`, and is read only where it is indexed.
+        """
+        from weylwalk.analysis.labelled import state_distribution
+
+        if self._is_ensemble:
+            return self._ensemble.distribution(self._time(t))
+        return state_distribution(self.snapshot(t))
+
+    def observe(
+        self, t: int | None = None, *, snapshots: bool = False, mean: bool = False
+    ) -> "xarray.Dataset":
         """Observables against time.
 
         They are the series that the worker recorded, if there is one. Otherwise, or with `snapshots`, or
         for the single time `t`, they are computed from the snapshots.
+
+        An ensemble has a dimension for each key of `over`, and one for the realisation. With `mean`, or if
+        that is all it kept, each variable is instead the mean over realisations, beside its NAME_error.
         """
         from weylwalk.analysis.labelled import result_dataset
 
-        series = self._series() if t is None and not as_flag("snapshots", snapshots) else {}
+        snapshots, mean = as_flag("snapshots", snapshots), as_flag("mean", mean)
+        if self._is_ensemble:
+            if snapshots:
+                raise InputError(_NO_STATES)
+            return self._ensemble.series(None if t is None else as_whole("t", t), mean=mean)
+        series = self._series() if t is None and not snapshots else {}
         times = [self._time(t)] if t is not None or not (series or self.times) else self.times
         return result_dataset(series, map(self.snapshot, times))
 
@@ -151,9 +213,7 @@ class Result:
         if self.record["state"] == "fetching":
             raise StoreError(f"the result {self.record['id']} is only partly here: fetch it again")
         for item in self.record["items"]:
-            group = self._group(item)
-            for key in group.files:
-                group.file(key)
+            self._group(item).verify()
 
     def __repr__(self) -> str:
         record, times = self.record, self.times
@@ -163,6 +223,8 @@ class Result:
         held = (
             f", snapshots at {times}" if 0 < len(times) <= 6 else f", {len(times)} snapshots" if times else ""
         )
+        if self._is_ensemble:
+            what, held = f"{Evolution.parse(record['job']).members} members of a {what}", ""
         how = f" by {self.method} on {self.device}" if self.method else ""
         return f"<Result {record['id']} {record['state']}: {what} to t={record['job']['t']}{how}{held}>"
 
@@ -196,11 +258,13 @@ class BatchResult:
             )
         return self._member(found[0])
 
-    def observe(self, t: int | None = None, *, snapshots: bool = False) -> "xarray.Dataset":
+    def observe(
+        self, t: int | None = None, *, snapshots: bool = False, mean: bool = False
+    ) -> "xarray.Dataset":
         """`Result.observe` with one more dimension per parameter. Jobs that stored nothing give NaN."""
         from weylwalk.analysis.labelled import batch_dataset
 
-        datasets = [r.observe(t, snapshots=snapshots) if r.record["items"] else None for r in self]
+        datasets = [r.observe(t, snapshots=snapshots, mean=mean) if r.record["items"] else None for r in self]
         if all(dataset is None for dataset in datasets):
             raise JobError("no job of this batch has stored anything")
         return batch_dataset(self.axes, datasets)
