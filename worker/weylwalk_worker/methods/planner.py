@@ -10,10 +10,15 @@ from weylwalk.model.job import Evolution
 from weylwalk.model.layout import too_large
 from weylwalk.support.units import time_text
 from weylwalk_worker.devices.resources import Resources
-from weylwalk_worker.methods.costs import Costs, plane_memory
+from weylwalk_worker.methods.costs import LAUNCH, Costs, plane_memory
+from weylwalk_worker.methods.ensembles.computing import GPU_BYTES
+from weylwalk_worker.methods.ensembles.division import SINGLY, Division
 
 WORKING_BYTES = 2e8
 """Chunks in flight, slabs, halos and the compiler."""
+
+ASSEMBLY_BYTES = 1e8
+"""For adding up the parts of an ensemble."""
 
 GPU_CORES = 40
 """What a GPU is taken to be worth. It is an assumption, used only for the rough time in a plan."""
@@ -59,10 +64,35 @@ def _evolution_plans(spec: Evolution, costs: Costs, speed: float) -> Iterator[Pl
             yield Plan(method, seconds, memory, costs.disk + checkpoints, host_memory=host)
 
 
+def _ensemble_plan(spec: Evolution, threads: int, device: str) -> Plan:
+    division, gpu = Division(spec), device == "gpu"
+    block, parts = division.block * division.memory, 4 * division.part_bytes + ASSEMBLY_BYTES
+    if division.flocks(device):
+        blocks = -(-spec.members // division.block)
+        held = min(blocks * block, max(block, GPU_BYTES)) if gpu else min(blocks, threads) * block
+        # A GPU's threads share one member only within a block of its own.
+        seconds = (
+            spec.members
+            * division.seconds
+            / (min(GPU_CORES, spec.members / 4) if gpu else min(blocks, threads))
+        )
+        seconds += gpu * 2 * LAUNCH * len(division.outputs.times) * blocks * block / held
+        host = held + parts
+    else:
+        (plan,) = _evolution_plans(spec, Costs(spec, threads, device), GPU_CORES / threads if gpu else 1)
+        seconds, held = spec.members * (plan.seconds + SINGLY), plan.memory
+        host = (plan.host_memory if gpu else held) + 48 * division.outputs.columns + parts
+    return Plan(
+        "step", seconds, held if gpu else host, division.disk, host_memory=gpu * (host + WORKING_BYTES)
+    )
+
+
 def candidates(spec: Spec, threads: int, device: str) -> list[Plan]:
     """Every method that the job allows on this device, the fastest first."""
     speed = GPU_CORES / threads if device == "gpu" else 1
-    if isinstance(spec, Evolution):
+    if isinstance(spec, Evolution) and spec.ensemble:
+        plans = [_ensemble_plan(spec, threads, device)]
+    elif isinstance(spec, Evolution):
         plans = list(_evolution_plans(spec, Costs(spec, threads, device), speed))
     else:
         plans = [_exact_plan(spec, threads, speed)]

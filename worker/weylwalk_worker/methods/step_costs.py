@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Family, Layout
 from weylwalk_worker.backends.cpu.stepping import tiling as cpu_tiling
 from weylwalk_worker.backends.cuda.stepping import tiling as gpu_tiling
@@ -32,6 +33,17 @@ class StepCost:
     launches: float
 
 
+def _work(frame: Frame, spec: Evolution) -> tuple[float, float, float]:
+    """The rows and the cells of an average step, and the seconds of arithmetic for a cell."""
+    times, shape = spec.t * np.arange(1, 16, 2) // 16, on_kernel_axes(frame.ring.shape, 1)
+    extents, plain = (
+        np.minimum(frame.extent.after(times), shape).astype(float),
+        NODE * spec.dtype.itemsize / 16,
+    )
+    each = sum(_SLOW.get(part.op, plain) for part in frame.step.program.kernel.nodes if "z" in part.depends)
+    return float(extents[:, :2].prod(axis=1).mean()), float(extents.prod(axis=1).mean()), each
+
+
 def step_cost(layout: Layout, family: Family, threads: int, *, gpu: bool) -> StepCost:
     spec, frame = layout.spec, Frame(layout, family)
     program, shape = frame.step.program, on_kernel_axes(frame.ring.shape, 1)
@@ -45,12 +57,15 @@ def step_cost(layout: Layout, family: Family, threads: int, *, gpu: bool) -> Ste
         )
     else:
         spare, launches = cpu_tiling.choose_tiling(kernel, shape, spec.dtype, threads).spare_bytes(threads), 0
-    extents = np.minimum(frame.extent.after(spec.t * np.arange(1, 16, 2) // 16), shape).astype(float)
-    plain = NODE * spec.dtype.itemsize / 16
-    each = sum(_SLOW.get(part.op, plain) for part in kernel.nodes if "z" in part.depends)
+    rows, cells, each = _work(frame, spec)
     each += DELAY_LINE * spec.dtype.itemsize / 16 * (len(kernel.delays(0)) + len(kernel.delays(1)))
-    per_step = (extents[:, 0] * extents[:, 1] * (ROW + each * extents[:, 2])).mean()
-    return StepCost(spec.t * float(per_step), state + spare, launches)
+    return StepCost(spec.t * (ROW * rows + each * cells), state + spare, launches)
+
+
+def flock_seconds(layout: Layout, family: Family) -> float:
+    """The same steps for one member of a flock, whose members share the cost of a row."""
+    rows, cells, each = _work(Frame(layout, family), layout.spec)
+    return layout.spec.t * (ROW / 8 * rows + each * cells)
 
 
 def table_bytes(layout: Layout) -> int:

@@ -1,0 +1,1 @@
+"""Ensembles: dividing the members into parts, and computing the parts."""
