@@ -1,9 +1,10 @@
-"""A plain NumPy loop over layers, on a box of unit spacing. It shares no code with the product."""
+"""A plain NumPy loop over layers, on a box of unit spacing. It shares no arithmetic with the product."""
 
 import numpy as np
 from scipy.linalg import expm, hadamard
 
-from reference import SX, SY, SZ, axes_of
+import weylwalk as ww
+from reference import SX, SY, SZ, axes_of, dense, random_sites
 
 FUNCTIONS = {
     name: getattr(np, name) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "floor", "where")
@@ -24,10 +25,10 @@ def hashed(*words):
 
 
 class Loop:
-    def __init__(self, box, psi, parameters=None, vector_potential=None, seed=0):
+    def __init__(self, box, psi, parameters=None, vector_potential=None, seed=0, realisation=0):
         self.x, self.psi, self.t, self.absorbed = np.array(axes_of(box), float), psi.astype(complex), 0, {}
         self._field, self._names = vector_potential, FUNCTIONS | (parameters or {})
-        self._names["random"] = np.vectorize(lambda *words: hashed(-1 - seed, 0, *words))
+        self._names["random"] = np.vectorize(lambda *words: hashed(-1 - seed, realisation, *words))
 
     def value(self, formula, moved=0):
         x = (self.x.T + moved).T
@@ -137,3 +138,32 @@ def random_layers(rng, dimension, size, count):
     makers = [coin, coin, shift, lambda: {"phase": one_or_each(angle)}, absorb]
     layers = [coin(), shift(), *(makers[rng.integers(5)]() for _ in range(count - 2))]
     return [layers[n] for n in rng.permutation(count)]
+
+
+def random_job(seed, g=0.4, realisation=0):
+    """A job, and a loop that stands at the start of one of its members."""
+    rng = np.random.default_rng(seed)
+    d, size, torus = 1 + seed % 3, int(rng.choice([1, 2, 2, 2, 3, 4])), bool(seed // 3 % 2)
+    layers, t = random_layers(rng, d, size, int(rng.integers(3, 8 - d))), (7, 4, 2)[d - 1]
+    reach = sum(np.abs(layer["shift"]).max() for layer in layers if "shift" in layer)
+    box = tuple(rng.integers(2, (40, 12, 7)[d - 1], d).tolist()) if torus else (2 * int(reach * t) + 6,) * d
+    sites, values = random_sites(rng, box if torus else (3,) * d, size, body_centred=False)
+    start = (
+        ww.from_sites(sites, values)
+        if seed % 5
+        else ww.from_sites(sites[:1], values[:1] / np.linalg.norm(values[0]))
+    )
+    keys = {"parameters": {"g": g, "V": rng.normal(size=box)}, "seed": seed}
+    if seed % 4 == 0:
+        keys["vector_potential"] = ["0.3*t + sin(x)", "0.2*x", "random(x, y)"][:d]
+    job = {
+        "t": t,
+        "walk": {"kind": "layers", "layers": layers},
+        "lattice": {"period": box if torus else None},
+    }
+    job |= {
+        "initial": start,
+        "method": "step",
+        "measure": {"Far": "x**2 + t*V", "first": [1] + [0] * (size - 1)},
+    }
+    return job | keys, Loop(box, dense(start, box), **keys, realisation=realisation)

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import weylwalk as ww
-from layered import Loop, random_layers
+from layered import Loop, random_job
 from no_gpu.host import HostRuntime
-from reference import DATA, dense, random_sites
+from reference import DATA, dense
 from weylwalk.client.prepare import prepare
 from weylwalk.model.layout import Layout
 from weylwalk_worker.backends.cpu.backend import CpuBackend
@@ -30,35 +30,6 @@ def test_stored_vectors(evolve, case):
     assert np.abs(dense(result.snapshot(), period) - dense(expected, period)).max() < 1e-12
     if case["absorbed"]:
         assert float(result.observe()["absorbed"][-1]) == pytest.approx(case["absorbed"], rel=0, abs=1e-12)
-
-
-def random_job(seed):
-    """A job, and a loop that stands at its start."""
-    rng = np.random.default_rng(seed)
-    d, size, torus = 1 + seed % 3, int(rng.choice([1, 2, 2, 2, 3, 4])), bool(seed // 3 % 2)
-    layers, t = random_layers(rng, d, size, int(rng.integers(3, 8 - d))), (7, 4, 2)[d - 1]
-    reach = sum(np.abs(layer["shift"]).max() for layer in layers if "shift" in layer)
-    box = tuple(rng.integers(2, (40, 12, 7)[d - 1], d).tolist()) if torus else (2 * int(reach * t) + 6,) * d
-    sites, values = random_sites(rng, box if torus else (3,) * d, size, body_centred=False)
-    start = (
-        ww.from_sites(sites, values)
-        if seed % 5
-        else ww.from_sites(sites[:1], values[:1] / np.linalg.norm(values[0]))
-    )
-    keys = {"parameters": {"g": 0.4, "V": rng.normal(size=box)}, "seed": seed}
-    if seed % 4 == 0:
-        keys["vector_potential"] = ["0.3*t + sin(x)", "0.2*x", "random(x, y)"][:d]
-    job = {
-        "t": t,
-        "walk": {"kind": "layers", "layers": layers},
-        "lattice": {"period": box if torus else None},
-    }
-    job |= {
-        "initial": start,
-        "method": "step",
-        "measure": {"Far": "x**2 + t*V", "first": [1] + [0] * (size - 1)},
-    }
-    return job | keys, Loop(box, dense(start, box), **keys)
 
 
 def compare(evolve, seed, precision="double", tolerance=1e-12):

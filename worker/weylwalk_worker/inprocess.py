@@ -11,12 +11,16 @@ from weylwalk.client.keys import JobKeys, Source, showing
 from weylwalk.client.prepare import prepare
 from weylwalk.errors import InputError, JobError, OutOfMemoryError, warn
 from weylwalk.model.coefficients import Amplitude, from_limbs
-from weylwalk.model.exact import Spec, amplitude_job
+from weylwalk.model.exact import Spec, amplitude_job, kind_of
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
 from weylwalk.model.series import Series, joined
 from weylwalk.model.state import State
-from weylwalk.results.result import Result
+from weylwalk.results.result import Result, item_name
+from weylwalk.store.ensemble import Assembly
+from weylwalk.store.group import Group
+from weylwalk.store.memory import MemoryStore
+from weylwalk.store.parts import Parts, write_part
 from weylwalk.support.tables import Keys
 from weylwalk.support.version import __version__
 from weylwalk_worker.backends.cuda.runtime import gpu_runtime
@@ -29,6 +33,8 @@ from weylwalk_worker.methods.base import Setting
 from weylwalk_worker.methods.catalogue import evolver_for
 from weylwalk_worker.methods.compilation import note_compiled
 from weylwalk_worker.methods.controller import Absorbed, Controller
+from weylwalk_worker.methods.ensembles.computing import Computer
+from weylwalk_worker.methods.ensembles.division import Division
 from weylwalk_worker.methods.planner import Plan, make_plan
 
 T = TypeVar("T")
@@ -65,20 +71,31 @@ class _Keeper:
         """Nothing is saved on the way."""
 
 
+def _run_ensemble(setting: Setting, record: Keys) -> Result:
+    store, division = MemoryStore(), Division(setting.spec)
+    computer, outputs, parts = Computer(setting, division, division.tile), division.outputs, []
+    for part in computer.parts(range(len(computer.cells))):
+        parts.append(write_part(store, path := f"parts/{part.index}", outputs, part) | {"path": path})
+    assembly = Assembly(Parts(outputs, parts, lambda item: Group(store, item["path"])), setting.pulse)
+    for kind, t, write in assembly.groups():
+        record["items"].append(write(store, path := item_name(kind, t)) | {"kind": kind, "path": path})
+    store.remove("parts")
+    return Result(record, store)
+
+
+def _run_evolution(setting: Setting, record: Keys) -> Result:
+    spec, result = setting.spec, _Kept(record)
+    controller = Controller(setting, evolver_for(spec, record["method"]))
+    controller.run(spec.snapshot_times, spec.observation_times, _Keeper(result, spec.t))
+    return result
+
+
 def run_in_memory(spec: Evolution, inputs: Mapping[str, State], plan: Plan, backend: Backend) -> Result:
     started = time.perf_counter()
-    record = {"id": "in-process", "kind": "evolution", "state": "done", "job": spec.plain(), "items": []}
-    result = _Kept(
-        record
-        | {
-            "method": plan.method,
-            "device": plan.device,
-            "reason": plan.reason,
-            "package_version": __version__,
-        }
-    )
-    controller = Controller(Setting(spec, Layout(spec), backend, inputs), evolver_for(spec, plan.method))
-    controller.run(spec.snapshot_times, spec.observation_times, _Keeper(result, spec.t))
+    record = {"id": "in-process", "kind": kind_of(spec), "state": "done", "job": spec.plain(), "items": []}
+    record |= {"method": plan.method, "device": plan.device, "reason": plan.reason}
+    run = _run_ensemble if spec.ensemble else _run_evolution
+    result = run(Setting(spec, Layout(spec), backend, inputs), record | {"package_version": __version__})
     result.record["timings"] = {"total": time.perf_counter() - started}
     return result
 
@@ -116,13 +133,13 @@ def _carry_out(spec: Spec, choose: Callable[[Resources], Plan], run: Callable[[P
 
 
 def _plan_beside_snapshots(spec: Evolution, resources: Resources) -> Plan:
-    kept = int(Layout(spec).stored_bytes())
+    kept = int(Division(spec).disk if spec.ensemble else Layout(spec).stored_bytes())
     if kept <= resources.memory:
         with suppress(InputError):
             return make_plan(spec, replace(resources, memory=resources.memory - kept))
     make_plan(spec, resources)
     raise InputError(
-        "the snapshots do not fit in memory beside the evolution: "
+        f"the {'results' if spec.ensemble else 'snapshots'} do not fit in memory beside the evolution: "
         "submit the job to a Client, which stores them"
     )
 
