@@ -42,7 +42,7 @@ class TableJob(Queued):
     region: Box | None = None
     exact: StrictBool = False
     share: tuple[Annotated[Whole, Field(ge=0)], Annotated[Whole, Field(ge=1)]] | None = None
-    """Set on helpers of a large table: (i, n) computes every n-th plane, into the cache alone."""
+    """A ledger of the first release may hold helpers of a table, which have this key. They need no work."""
 
     @property
     def grid(self) -> Grid:

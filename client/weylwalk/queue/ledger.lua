@@ -7,9 +7,10 @@ local clock = redis.call('TIME')
 local now = clock[1] + clock[2] / 1e6
 local stamp = string.format('%.6f', now)
 
-local id, job, items
+local id, job, items, parts
 local function choose(identifier)
-    id, job, items = identifier, 'weylwalk:job:' .. identifier, 'weylwalk:items:' .. identifier
+    id, job, items, parts = identifier, 'weylwalk:job:' .. identifier, 'weylwalk:items:' .. identifier,
+        'weylwalk:parts:' .. identifier
 end
 local function get(field) return redis.call('HGET', job, field) end
 local function set(...) redis.call('HSET', job, ...) end
@@ -17,11 +18,15 @@ local function update(fields) for field, value in pairs(cjson.decode(fields)) do
 local function holds(token) return get('state') == 'running' and get('token') == token end
 
 -- A job keeps its place in the queue: by priority, and then by order of submission.
+local function line_up()
+    redis.call('ZADD', QUEUED, string.format('%.0f', (9 - get('priority')) * 1e12 + get('sequence')), id)
+end
+
 local function enqueue(reason)
     redis.call('ZREM', LEASES, id)
     set('state', 'queued', 'reason', reason, 'worker', '')
     redis.call('HDEL', job, 'rate', 'eta', 'finished', 'refused')
-    redis.call('ZADD', QUEUED, string.format('%.0f', (9 - get('priority')) * 1e12 + get('sequence')), id)
+    line_up()
 end
 
 local function finish(state, reason)
@@ -83,7 +88,12 @@ function on_job.finish(token, state, reason, fields)
     if get('state') == state and get('token') == token and not get('refused') then return 1 end
     if not holds(token) then return 0 end
     update(fields)
-    if state == 'done' then redis.call('HDEL', items, 'checkpoint') end
+    if state == 'done' then
+        for _, name in ipairs(redis.call('HKEYS', items)) do
+            if name == 'checkpoint' or string.sub(name, 1, 5) == 'part:' then redis.call('HDEL', items, name) end
+        end
+        redis.call('DEL', parts)
+    end
     finish(state, reason)
     return 1
 end
@@ -115,6 +125,63 @@ end
 
 function on_job.explain(reason)
     if get('state') == 'queued' and get('reason') ~= reason then set('reason', reason) end
+    return 1
+end
+
+-- `parts` has the parts of a job that are still wanted. One that is taken is scored by the end of its lease, and one
+-- that is free comes before any time. Whoever computes a part gets it right, so no token guards them: the first
+-- to commit wins, and leases only keep work from being done twice.
+local function free_score(index) return index - 1e9 end
+local function is_open() return get('state') == 'running' and not get('cancel') end
+
+-- A running job stands in the queue too, for as long as it has a part for another worker.
+local function offer()
+    if get('state') ~= 'running' then return end
+    if is_open() and get('shared') == '1' and redis.call('ZCOUNT', parts, '-inf', now) > 0 then return line_up() end
+    redis.call('ZREM', QUEUED, id)
+end
+
+function on_job.want_parts(token, indices, fields)
+    if not holds(token) then return 0 end
+    update(fields)
+    for _, index in ipairs(cjson.decode(indices)) do
+        redis.call('HDEL', items, 'part:' .. index)
+        redis.call('ZADD', parts, 'NX', free_score(index), index)
+    end
+    return 1
+end
+
+-- Answers the number that are wanted, and those that it took. To `steal` is to take parts whose leases still run.
+function on_job.take_parts(count, seconds, steal)
+    local limit = steal == '1' and '+inf' or now
+    local taken = is_open() and redis.call('ZRANGEBYSCORE', parts, '-inf', limit, 'LIMIT', 0, count) or {}
+    for _, index in ipairs(taken) do redis.call('ZADD', parts, now + seconds, index) end
+    offer()
+    return {redis.call('ZCARD', parts), taken}
+end
+
+-- Answers as `renew` does; and then the number that are wanted, and those of `indices` that are not.
+function on_job.renew_parts(indices, seconds)
+    local state, gone = get('state'), {}
+    for _, index in ipairs(cjson.decode(indices)) do
+        redis.call('ZADD', parts, 'XX', now + seconds, index)
+        if not redis.call('ZSCORE', parts, index) then table.insert(gone, index) end
+    end
+    local answer = (is_open() or state == 'queued') and 'ok' or (state and state ~= 'done') and 'cancel' or 'fenced'
+    return {answer, redis.call('ZCARD', parts), gone}
+end
+
+-- `entry` is empty for a part that is not stored with its job.
+function on_job.commit_part(index, entry)
+    if redis.call('ZREM', parts, index) == 0 then return redis.call('HGET', items, 'part:' .. index) == entry and 1 or 0 end
+    if entry ~= '' then redis.call('HSET', items, 'part:' .. index, entry) end
+    set('deaths', 0)
+    return 1
+end
+
+function on_job.release_parts(indices)
+    for _, index in ipairs(cjson.decode(indices)) do redis.call('ZADD', parts, 'XX', free_score(index), index) end
+    offer()
     return 1
 end
 
@@ -213,7 +280,7 @@ function operations.delete(ids, batch, force)
         end
         for _, index in ipairs({QUEUED, LEASES, ALL}) do redis.call('ZREM', index, id) end
         forget_key(get('key'), id)
-        return redis.call('DEL', job, items)
+        return redis.call('DEL', job, items, parts)
     end)
     if batch ~= '' and exists(batch) then
         forget_key(cjson.decode(redis.call('GET', 'weylwalk:' .. batch)).key, batch)

@@ -177,6 +177,27 @@ class Ledger(Broker):
         """The same, if the lease has run out and the caller has been in touch for a lease's length."""
         return self._do("reap", job, in_touch_since, "stopped renewing its lease")
 
+    def want_parts(self, claim: Claim, parts: Sequence[int], fields: Mapping[str, object]) -> bool:
+        """Ask for these parts, in place of any that are stored. With the field `shared`, others may help."""
+        return bool(self._do("want_parts", claim.job, claim.token, json.dumps(parts), _fields(fields)))
+
+    def take_parts(self, job: str, count: int, seconds: float, *, steal: bool) -> tuple[int, list[int]]:
+        """Lease up to `count`. Returns the number that are still wanted, and those."""
+        wanted, taken = self._do("take_parts", job, count, seconds, int(steal))
+        return wanted, list(map(int, taken))
+
+    def renew_parts(self, job: str, parts: Sequence[int], seconds: float) -> tuple[str, int, list[int]]:
+        """Returns an answer like `renew`'s, the number that are still wanted, and which of these are not."""
+        answer, wanted, gone = self._do("renew_parts", job, json.dumps(parts), seconds)
+        return answer, wanted, gone
+
+    def commit_part(self, job: str, part: int, item: Mapping[str, object] | None) -> bool:
+        """False if it is not wanted, as when another worker was first."""
+        return bool(self._do("commit_part", job, part, json.dumps(item) if item else ""))
+
+    def release_parts(self, job: str, parts: Sequence[int]) -> None:
+        self._do("release_parts", job, json.dumps(parts))
+
     def refuse(self, job: str, reason: str) -> None:
         self._do("refuse", job, reason)
 
