@@ -10,6 +10,7 @@ from weylwalk.store.base import Store
 from weylwalk.store.group import Group
 from weylwalk.support.tables import Keys
 from weylwalk_worker.service.lease import Lease
+from weylwalk_worker.service.sharing import PARTS
 
 
 class Attempt:
@@ -27,10 +28,12 @@ class Attempt:
         return Group(self.store, f"{self.prefix}/{item['path']}", item["checksum"])
 
     def publish(self, kind: str, t: int, write: Callable[[Store, str], Keys], **more: object) -> None:
-        """Write, then commit. A checkpoint replaces the one before it."""
+        """Write, then commit. It replaces any of its kind at that time; a checkpoint, the one before it."""
         started, path = time.perf_counter(), f"e{self.lease.epoch}/{item_name(kind, t)}"
         item = {**write(self.store, f"{self.prefix}/{path}"), "kind": kind, "path": path, **more}
-        replaced = self.of_kind(kind) if kind == "checkpoint" else []
+        replaced = [
+            old for old in self.items if old["kind"] == kind and (kind == "checkpoint" or old["t"] == t)
+        ]
         self.lease.commit(kind if kind == "checkpoint" else f"{kind}:{t}", item)
         self.items = [old for old in self.items if old not in replaced] + [item]
         for old in replaced:
@@ -38,8 +41,13 @@ class Attempt:
                 self.store.remove(f"{self.prefix}/{old['path']}")
         self.timings["write"] += time.perf_counter() - started
 
+    def report_parts(self, t: int, count: int, share: float, wanted: int) -> None:
+        """Of `count` parts, which are this `share` of the job's work, so many are still `wanted`."""
+        done = share * (1 - wanted / count)
+        self.lease.report(int(done * t), done)
+
     def sweep(self, *, done: bool = False) -> None:
-        """Remove what earlier tries wrote and never committed; once the job is done, checkpoints too."""
+        """Remove what earlier tries wrote and never committed; once it is done, checkpoints and parts too."""
         kept = [item["path"] for item in self.items if not (done and item["kind"] == "checkpoint")]
 
         def visit(folder: str) -> None:
@@ -52,6 +60,8 @@ class Attempt:
                 visit(f"{folder}/{name}")
 
         with suppress(StoreError, OSError):
+            if done and self.of_kind("distribution"):
+                self.store.remove(f"{self.prefix}/{PARTS}")
             for epoch in range(1, self.lease.epoch + done):
                 if self.lease.epoch > 1 or self.of_kind("checkpoint"):
                     visit(f"e{epoch}")

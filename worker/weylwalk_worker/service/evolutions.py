@@ -9,6 +9,7 @@ from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
 from weylwalk.model.series import Series, joined
 from weylwalk.model.state import State
+from weylwalk.store.base import Store
 from weylwalk.store.group import Group
 from weylwalk.store.series import write_series
 from weylwalk.store.snapshot import read_state, write_state
@@ -19,6 +20,10 @@ from weylwalk_worker.methods.controller import Absorbed, Controller
 from weylwalk_worker.service.attempt import Attempt
 from weylwalk_worker.service.lease import Interrupted
 from weylwalk_worker.service.tables import StoredPlanes
+
+
+def read_inputs(store: Store, spec: Evolution) -> dict[str, State]:
+    return {name: read_state(Group(store, f"uploads/{name}")) for name in spec.uploads.values()}
 
 
 class EvolutionRun:
@@ -34,13 +39,12 @@ class EvolutionRun:
     def _start(self, backend: Backend) -> Controller:
         """From the latest whole state that can still be read; failing that, from t = 0."""
         attempt, spec = self._attempt, self._spec
-        inputs = {name: read_state(Group(attempt.store, f"uploads/{name}")) for name in spec.uploads.values()}
         setting = partial(
             Setting,
             spec,
             self._layout,
             backend,
-            inputs,
+            read_inputs(attempt.store, spec),
             pulse=self._lease.check,
             planes=StoredPlanes(attempt.store),
         )

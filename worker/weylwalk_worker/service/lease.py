@@ -1,7 +1,8 @@
-"""A worker's hold on a job. A thread renews it, and every commit checks its claim."""
+"""A worker's hold on a job, or on some of its parts. A thread renews it."""
 
 import threading
 import time
+from collections.abc import Callable
 from typing import Self
 
 from weylwalk.errors import ServiceError, log
@@ -19,13 +20,14 @@ class Fenced(Exception):
     """The job is no longer this worker's: it was given to another, or deleted."""
 
 
-class Lease:
-    def __init__(self, ledger: Ledger, claim: Claim, seconds: float, stopping: threading.Event) -> None:
-        self.ledger, self.claim, self.job, self.epoch = ledger, claim, claim.job, claim.epoch
-        self._seconds, self._stopping = seconds, stopping
+class Overtaken(Exception):
+    """Other workers have finished the parts that this one is computing."""
+
+
+class Hold:
+    def __init__(self, ledger: Ledger, job: str, seconds: float, stopping: threading.Event) -> None:
+        self.ledger, self.job, self.seconds, self.stopping = ledger, job, seconds, stopping
         self._answer, self._ended = "ok", threading.Event()
-        self._fields: Keys = {}
-        self._last: tuple[float, float, int] | None = None
         self._thread = threading.Thread(target=self._keep, name="lease", daemon=True)
 
     def __enter__(self) -> Self:
@@ -37,35 +39,22 @@ class Lease:
         self._thread.join()
 
     def _keep(self) -> None:
-        while not self._ended.wait(min(REPORT_SECONDS, self._seconds / 5)):
+        while not self._ended.wait(min(REPORT_SECONDS, self.seconds / 5)):
             try:
                 self.renew()
             except ServiceError as error:
                 log.warning("cannot renew the lease on %s: %s", self.job, error)
 
     def renew(self, **fields: object) -> None:
-        self._answer = self.ledger.renew(self.claim, self._seconds, self._fields | fields)
-
-    def report(self, t_done: int, progress: float) -> None:
-        """Note how far the work is. The rate and the ETA are those of the last few seconds."""
-        now, fields = time.monotonic(), self._fields | {"t_done": t_done, "progress": progress}
-        if self._last and progress > self._last[1]:
-            elapsed = now - self._last[0]
-            fields |= {
-                "rate": (t_done - self._last[2]) / elapsed,
-                "eta": (1 - progress) * elapsed / (progress - self._last[1]),
-            }
-        if not self._last or now - self._last[0] > 5:
-            self._last = (now, progress, t_done)
-        self._fields = fields
+        """`fields` are noted with the job, if the hold is on all of it."""
+        raise NotImplementedError
 
     @property
     def reason_to_stop(self) -> str | None:
-        if self._answer == "fenced":
-            raise Fenced
+        self.check_held()
         if self._answer == "cancel":
             return "cancelled on request"
-        return "handed back by a worker that was told to stop" if self._stopping.is_set() else None
+        return "handed back by a worker that was told to stop" if self.stopping.is_set() else None
 
     def check(self) -> None:
         if reason := self.reason_to_stop:
@@ -75,6 +64,80 @@ class Lease:
         if self._answer == "fenced":
             raise Fenced
 
+
+class Lease(Hold):
+    """On a whole job. Every commit checks its claim."""
+
+    def __init__(self, ledger: Ledger, claim: Claim, seconds: float, stopping: threading.Event) -> None:
+        super().__init__(ledger, claim.job, seconds, stopping)
+        self.claim, self.epoch = claim, claim.epoch
+        self._fields: Keys = {}
+        self._last: tuple[float, float, int] | None = None
+
+    def renew(self, **fields: object) -> None:
+        self._answer = self.ledger.renew(self.claim, self.seconds, self._fields | fields)
+
+    def report(self, t_done: int, progress: float) -> None:
+        """Note how far the work is. The rate and the ETA are those of the last few seconds."""
+        now, fields = time.monotonic(), self._fields | {"t_done": t_done, "progress": progress}
+        if self._last and progress > self._last[1] and now > self._last[0]:
+            elapsed = now - self._last[0]
+            fields |= {
+                "rate": (t_done - self._last[2]) / elapsed,
+                "eta": (1 - progress) * elapsed / (progress - self._last[1]),
+            }
+        if not self._last or now - self._last[0] > 5:
+            self._last = (now, progress, t_done)
+        self._fields = fields
+
+    def on_parts(self) -> "PartLease":
+        return PartLease(self.ledger, self.job, self.seconds, self.stopping)
+
     def commit(self, name: str, item: Keys) -> None:
         if not self.ledger.commit(self.claim, name, item):
             raise Fenced
+
+
+class PartLease(Hold):
+    """On parts of a job. Those that it still holds at the end are given back.
+
+    `heard` is told, whenever the ledger says so, how many parts are still wanted.
+    """
+
+    def __init__(self, ledger: Ledger, job: str, seconds: float, stopping: threading.Event) -> None:
+        super().__init__(ledger, job, seconds, stopping)
+        self.wanted = 0
+        self.heard: Callable[[int], None] = lambda wanted: None
+        self._held: set[int] = set()
+        self._gone: set[int] = set()
+        self._latest: set[int] = set()
+
+    def __exit__(self, *details: object) -> None:
+        super().__exit__(*details)
+        if self._held:
+            self.ledger.release_parts(self.job, list(self._held))
+
+    def renew(self, **fields: object) -> None:
+        self._answer, wanted, gone = self.ledger.renew_parts(self.job, list(self._held), self.seconds)
+        self._gone.update(gone)
+        self._held.difference_update(gone)
+        self.heard(wanted)
+
+    def take(self, count: int, *, steal: bool = False) -> list[int]:
+        self.wanted, parts = self.ledger.take_parts(self.job, count, self.seconds, steal=steal)
+        self._gone.difference_update(parts)
+        self._held.update(parts)
+        self._latest = set(parts)
+        self.heard(self.wanted)
+        return parts
+
+    def check_needed(self) -> None:
+        """As `check`, for whatever computes the parts that were taken last."""
+        self.check()
+        if self._latest and self._latest <= self._gone:
+            raise Overtaken
+
+    def commit(self, part: int, item: Keys | None) -> bool:
+        accepted = self.ledger.commit_part(self.job, part, item)
+        self._held.discard(part)
+        return accepted

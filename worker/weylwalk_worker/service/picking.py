@@ -4,17 +4,17 @@ import json
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import count
+from itertools import count, starmap
 
 from weylwalk.errors import InputError
-from weylwalk.model.exact import Spec, parse_spec
+from weylwalk.model.exact import Spec, kind_of, parse_spec
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import require_disk
 from weylwalk.queue.ledger import Fields, Ledger
 from weylwalk.queue.messages import Messenger
 from weylwalk.store.base import Store
 from weylwalk.support.tables import Keys
-from weylwalk_worker.methods.planner import Plan
+from weylwalk_worker.methods.planner import Plan, make_plan
 from weylwalk_worker.service.config import WorkerConfig
 from weylwalk_worker.service.placement import Elsewhere, place
 from weylwalk_worker.service.presence import Presence
@@ -24,10 +24,13 @@ _PAGE = 200
 
 @dataclass(frozen=True)
 class Pick:
+    """A job to claim; or, if it is `running`, to take parts of."""
+
     job: str
     epoch: int
     spec: Spec
     plan: Plan
+    running: bool = False
 
 
 def _spec(fields: Fields) -> Spec:
@@ -54,6 +57,20 @@ class Picker:
         self._presence, self._store = presence, store
         self._passed_over: dict[str, float] = {}
         """Until when each job that cannot run here is left alone, so that a long queue of them is cheap."""
+        self._declined: dict[str, int] = {}
+        """The running jobs that this worker cannot help with, each with the epoch of that try."""
+
+    def decline(self, job: str, epoch: int) -> None:
+        self._declined = dict([*self._declined.items(), (job, epoch)][-_PAGE:])
+
+    def _to_help(self, job: str, fields: Fields) -> Pick | None:
+        if fields.get("state") != "running" or self._declined.get(job) == (epoch := int(fields["epoch"])):
+            return None
+        try:
+            return Pick(job, epoch, spec := _spec(fields), make_plan(spec, self._presence.resources), True)
+        except InputError:
+            self.decline(job, epoch)
+            return None
 
     def waiting(self) -> Iterator[str]:
         now = time.monotonic()
@@ -82,16 +99,17 @@ class Picker:
         return spec, plan
 
     def picks(self) -> Iterator[Pick]:
-        """Each job that this worker could claim. On the way, others are refused, or left with a reason."""
+        """Each job that this worker could claim or help with. Others are refused, or left with a reason."""
         others, now = None, time.monotonic()
         self._passed_over = {job: until for job, until in self._passed_over.items() if until > now}
         for job in self.waiting():
             fields = self._ledger.job(job)
-            if fields.get("state") != "queued":
-                continue
             if others is None:
                 self._presence.look_around()
                 others = self._presence.others
+            if fields.get("state") != "queued":
+                yield from filter(None, [self._to_help(job, fields)])
+                continue
             try:
                 spec, plan = self._judge(fields, others)
             except InputError as error:
@@ -107,10 +125,17 @@ class Picker:
             if not plan.possible:
                 self._passed_over[job] = time.monotonic() + self._config.lease
 
-    def outranked(self, priority: int) -> bool:
-        """Whether a more urgent job waits that this worker could run, and no idle worker will."""
-        head = self._ledger.jobs(self._ledger.queued_ids(0, 8))
-        urgent = [f for f in head if f.get("state") == "queued" and int(f["priority"]) > priority]
+    def outranked(self, spec: Spec) -> bool:
+        """Whether a more urgent job waits that this worker could run, and no idle worker will.
+
+        A job in parts loses nothing by a pause, so it gives way even to one that only wants more help.
+        """
+        ids = self._ledger.queued_ids(0, 8)
+        head = zip(ids, self._ledger.jobs(ids), strict=True)
+        ahead = {job: fields for job, fields in head if int(fields.get("priority", 0)) > spec.priority}
+        if kind_of(spec) in ("ensemble", "table") and any(starmap(self._to_help, ahead.items())):
+            return True
+        urgent = [fields for fields in ahead.values() if fields["state"] == "queued"]
         if not urgent:
             return False
         others = [worker for worker in self._ledger.workers() if worker["name"] != self._config.name]

@@ -2,14 +2,12 @@
 
 import json
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
 
 from weylwalk.errors import StoreError, UnreachableError, WeylwalkError, log
 from weylwalk.model.exact import AmplitudeJob, TableJob
-from weylwalk.queue.messages import Messenger
 from weylwalk.queue.status import result_record
 from weylwalk.results.result import RECORD, encode_record
 from weylwalk.store.base import Store
@@ -21,20 +19,20 @@ from weylwalk_worker.exact.site import site_limbs
 from weylwalk_worker.methods.compilation import note_compiled
 from weylwalk_worker.service.attempt import Attempt
 from weylwalk_worker.service.device import release_gpu
+from weylwalk_worker.service.ensembles import run_ensemble
 from weylwalk_worker.service.evolutions import EvolutionRun
 from weylwalk_worker.service.lease import Fenced, Interrupted, Lease
 from weylwalk_worker.service.patience import PatientStore
 from weylwalk_worker.service.picking import Pick
+from weylwalk_worker.service.sharing import Colleagues
 from weylwalk_worker.service.tables import run_table
 
 
 class Run:
-    def __init__(
-        self, pick: Pick, lease: Lease, store: Store, messenger: Messenger, outranked: Callable[[], bool]
-    ) -> None:
+    def __init__(self, pick: Pick, lease: Lease, store: Store, colleagues: Colleagues) -> None:
         self._job, self._spec, self._plan = pick.job, pick.spec, pick.plan
         self._lease, self._ledger, self._store = lease, lease.ledger, store
-        self._messenger, self._outranked = messenger, outranked
+        self._colleagues = colleagues
         self.lost_store = False
 
     def carry_out(self) -> None:
@@ -81,7 +79,7 @@ class Run:
     def _compute(self, attempt: Attempt) -> None:
         spec, lease, backend = self._spec, self._lease, load_backend(self._plan.device)
         if isinstance(spec, TableJob):
-            run_table(attempt, spec, backend, self._messenger, self._outranked)
+            run_table(attempt, spec, backend, self._colleagues)
         elif isinstance(spec, AmplitudeJob):
 
             def progress(done: float) -> None:
@@ -90,12 +88,14 @@ class Run:
 
             limbs = site_limbs(backend, spec.t, spec.sites, progress)
             attempt.publish("amplitudes", spec.t, partial(write_amplitudes, spec=spec, limbs=limbs))
+        elif spec.ensemble:
+            run_ensemble(attempt, spec, backend, self._colleagues)
         else:
-            EvolutionRun(attempt, spec, self._plan.method, self._outranked).run(backend)
+            EvolutionRun(attempt, spec, self._plan.method, self._colleagues.outranked).run(backend)
 
     def _wake_if_queued(self, state: str) -> None:
         if state == "queued":
-            self._messenger.wake([(self._job, self._spec.device)])
+            self._colleagues.call()
         elif not state:
             self._withdraw()
 

@@ -1,19 +1,15 @@
 """Running table jobs. The cache of planes is also their checkpoint, and the way that workers share one."""
 
 import io
-import json
-import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
-from weylwalk.errors import MissingError, StoreError
+from weylwalk.errors import MissingError
 from weylwalk.model.coefficients import fold, table_seconds
 from weylwalk.model.exact import TableJob
-from weylwalk.queue.messages import Messenger
-from weylwalk.queue.status import ledger_fields
 from weylwalk.store.base import Store
 from weylwalk.store.group import seal, unseal
 from weylwalk.store.table import write_table
@@ -21,10 +17,7 @@ from weylwalk.support.tables import Keys
 from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.exact.table import Plane, Planes
 from weylwalk_worker.service.attempt import Attempt
-from weylwalk_worker.service.lease import Interrupted
-
-SPLIT_SECONDS = 2.0
-"""A table predicted to take longer than this on one core is shared between the workers."""
+from weylwalk_worker.service.sharing import Colleagues, Stint
 
 
 class StoredPlanes:
@@ -70,75 +63,36 @@ class StoredPlanes:
         self._store.put(next(self._keys(t, k1, k2, k3, plane.limbs is not None))[0], *seal(file.getvalue()))
 
 
-def _dismiss(attempt: Attempt, helpers: list[str]) -> None:
-    attempt.lease.ledger.delete(helpers)
-    with suppress(StoreError):
-        for helper in helpers:
-            attempt.store.remove(f"jobs/{helper}")
+class TableWork:
+    """A part is a plane, by its K₁."""
 
-
-def _call_helpers(attempt: Attempt, spec: TableJob, count: int, messenger: Messenger) -> list[str]:
-    """Each try has helpers of its own. It notes them first, so that the next try can dismiss them."""
-    lease = attempt.lease
-    keys = spec.plain() | {"name": f"share of table {lease.job}"}
-    helpers = {
-        secrets.token_hex(8): ledger_fields("table", keys | {"share": [i, count]}) for i in range(1, count)
-    }
-    lease.renew(helpers=list(helpers))
-    lease.check_held()
-    lease.ledger.submit(helpers)
-    messenger.wake((helper, spec.device) for helper in helpers)
-    return list(helpers)
-
-
-def run_table(
-    attempt: Attempt, spec: TableJob, backend: Backend, messenger: Messenger, outranked: Callable[[], bool]
-) -> None:
-    lease = attempt.lease
-    earlier = json.loads(lease.ledger.job(lease.job).get("helpers", "[]"))
-    lease.renew()
-    lease.check_held()
-    _dismiss(attempt, earlier)
-    if attempt.of_kind("table"):
-        return
-    planes = Planes(
-        backend, spec.t, spec.grid, exact=spec.exact, cache=StoredPlanes(attempt.store), pulse=lease.check
-    )
-    missing = {k1 for k1 in planes.k1 if not planes.cached(k1)}
-    index, count = spec.share or (0, 1)
-    helpers = []
-    if not spec.share and table_seconds(spec.t) * len(missing) / (spec.t // 2 + 1) > SPLIT_SECONDS:
-        count = max(
-            1, min(len(missing), sum(spec.device != "gpu" or bool(w["gpu"]) for w in lease.ledger.workers()))
+    def __init__(self, spec: TableJob, store: Store, backend: Backend, pulse: Callable[[], None]) -> None:
+        self.planes = Planes(
+            backend, spec.t, spec.grid, exact=spec.exact, cache=StoredPlanes(store), pulse=pulse
         )
-        helpers = _call_helpers(attempt, spec, count, messenger)
+        self.width = self.planes.width
 
-    def report(done: float) -> None:
-        lease.report(int(done * spec.t), done)
+    def compute(self, parts: Sequence[int]) -> Iterator[tuple[int, None]]:
+        for part, _ in zip(parts, self.planes.get(parts), strict=True):
+            yield part, None
 
-    # After its own share, the job takes the helpers' from the far end. So it never waits for one.
-    own = [k1 for k1 in planes.k1 if k1 % count == index]
-    order = own if spec.share else own + [k1 for k1 in reversed(planes.k1) if k1 % count != index]
-    try:
-        for start in range(0, len(order), planes.width):
-            if chosen := [
-                k1 for k1 in order[start : start + planes.width] if k1 in missing and not planes.cached(k1)
-            ]:
-                list(planes.get(chosen))
-                # Committed, so that a death after this plane does not count as one without progress.
-                lease.commit("checkpoint", {"kind": "checkpoint", "t": 0, "path": "planes"})
-                if outranked():
-                    raise Interrupted("paused for a job of higher priority")
-            report(0.75 * start / len(order))
-    finally:
-        _dismiss(attempt, helpers)
-    if spec.share:
+
+def run_table(attempt: Attempt, spec: TableJob, backend: Backend, colleagues: Colleagues) -> None:
+    if spec.share or attempt.of_kind("table"):
         return
+    lease, hold = attempt.lease, attempt.lease.on_parts()
+    work = TableWork(spec, attempt.store, backend, hold.check_needed)
+    planes, hold.heard = work.planes, partial(attempt.report_parts, spec.t, len(work.planes.k1), 0.75)
+    if missing := [k1 for k1 in planes.k1 if not planes.cached(k1)]:
+        seconds = table_seconds(spec.t) * len(missing) / (spec.t // 2 + 1)
+        Stint(hold, attempt.store, colleagues, backend.name).lead(work, lease, missing, seconds)
     plane = lru_cache(1)(lambda k1: next(planes.get([k1])))
     first, last = spec.grid.bounds[2]
 
     def propagator(z: int) -> np.ndarray:
-        report(0.75 + 0.25 * (z - first) / (last - first + 1))
+        done = 0.75 + 0.25 * (z - first) / (last - first + 1)
+        lease.report(int(done * spec.t), done)
+        lease.check()
         return planes.propagator(
             plane(int(fold(spec.t, (spec.t + z) // 2))), z, 1 if spec.chirality == "+" else -1
         )

@@ -17,10 +17,12 @@ from weylwalk.store.opening import open_store
 from weylwalk_worker.devices.gpus import error_text, raised_by_gpu
 from weylwalk_worker.service.config import START_SECONDS, WorkerConfig
 from weylwalk_worker.service.device import gpu_problem, release_gpu
-from weylwalk_worker.service.lease import Lease
+from weylwalk_worker.service.helping import help_with
+from weylwalk_worker.service.lease import Lease, PartLease
 from weylwalk_worker.service.picking import Pick, Picker
 from weylwalk_worker.service.presence import Presence
 from weylwalk_worker.service.running import Run
+from weylwalk_worker.service.sharing import Colleagues
 
 SHIFT_SECONDS = 2
 """For this long one message serves job after job. Then Celery gets its turn, in case it is shutting down."""
@@ -37,6 +39,7 @@ class Worker:
         self._picker = Picker(config, self._ledger, self._messenger, self._presence, self._store)
         self._stopping, self._at_work = threading.Event(), threading.Lock()
         self._idle_since, self._lost_store, self._dead_gpu = time.monotonic(), False, ""
+        self._leading = ""
 
     def start_patrol(self) -> None:
         self._presence.announce()
@@ -59,10 +62,7 @@ class Worker:
     def _reap(self) -> None:
         for job in self._ledger.expired_ids(self._presence.touch()):
             # This worker's own job is alive whatever its lease says, as after a long outage of the broker.
-            if (
-                job != self._presence.job
-                and self._ledger.reap(job, self._presence.in_touch_since) == "queued"
-            ):
+            if job != self._leading and self._ledger.reap(job, self._presence.in_touch_since) == "queued":
                 log.warning("%s lost its worker, and is queued again", job)
                 self._messenger.wake([(job, self._ledger.job(job).get("device", ""))])
 
@@ -97,11 +97,12 @@ class Worker:
                     log.warning("%s takes no job for now: %s", self._config.name, error)
                 self._lost_store = True
             finally:
-                self._presence.job = ""
+                self._presence.job = self._leading = ""
                 self._stopping.clear()
                 signal.signal(signal.SIGTERM, before)
 
-    def _claim(self) -> tuple[Pick, Claim] | None:
+    def _claim(self) -> tuple[Pick, Claim | None] | None:
+        """A job that is running needs no claim."""
         if self._lost_store:
             self._store.exists(IDENTITY)
             self._lost_store = False
@@ -109,7 +110,10 @@ class Worker:
             if self._stopping.is_set():
                 break
             self._presence.job = pick.job
+            if pick.running:
+                return pick, None
             if claim := self._ledger.claim(pick.job, pick.epoch, self._config.name, self._config.lease):
+                self._leading = pick.job
                 return pick, claim
             self._presence.job = ""
         return None
@@ -118,12 +122,18 @@ class Worker:
         if any(not other["job"] for other in self._presence.others):
             self._messenger.wake((job, "") for job in self._ledger.queued_ids(0, 1))
 
-    def _run(self, pick: Pick, claim: Claim) -> None:
-        lease = Lease(self._ledger, claim, self._config.lease, self._stopping)
-        outranked = partial(self._picker.outranked, pick.spec.priority)
-        run = Run(pick, lease, self._store, self._messenger, outranked)
-        run.carry_out()
-        self._presence.job, self._idle_since, self._lost_store = "", time.monotonic(), run.lost_store
+    def _run(self, pick: Pick, claim: Claim | None) -> None:
+        config, call = self._config, partial(self._messenger.wake, [(pick.job, pick.spec.device)])
+        colleagues = Colleagues(config.name, call, partial(self._picker.outranked, pick.spec))
+        if claim:
+            run = Run(pick, Lease(self._ledger, claim, config.lease, self._stopping), self._store, colleagues)
+            run.carry_out()
+            self._lost_store = run.lost_store
+        elif not help_with(
+            pick, PartLease(self._ledger, pick.job, config.lease, self._stopping), self._store, colleagues
+        ):
+            self._picker.decline(pick.job, pick.epoch)
+        self._presence.job, self._leading, self._idle_since = "", "", time.monotonic()
         if pick.plan.device == "gpu":
             self._dead_gpu = release_gpu()
 

@@ -1,0 +1,47 @@
+"""Taking parts of a job that another worker leads."""
+
+from contextlib import suppress
+
+from weylwalk.errors import StoreError, UnreachableError, WeylwalkError, log
+from weylwalk.model.exact import TableJob
+from weylwalk.model.job import Evolution
+from weylwalk.store.base import Store
+from weylwalk_worker.backends.loader import load_backend
+from weylwalk_worker.service.ensembles import EnsembleWork
+from weylwalk_worker.service.lease import Fenced, Interrupted, PartLease
+from weylwalk_worker.service.patience import PatientStore
+from weylwalk_worker.service.picking import Pick
+from weylwalk_worker.service.sharing import PARTS, Colleagues, Stint, Work
+from weylwalk_worker.service.tables import TableWork
+
+
+def _take_parts(pick: Pick, hold: PartLease, store: Store, colleagues: Colleagues) -> None:
+    spec, backend = pick.spec, load_backend(pick.plan.device)
+    work: Work
+    if isinstance(spec, TableJob):
+        work = TableWork(spec, store, backend, hold.check_needed)
+    else:
+        assert isinstance(spec, Evolution)
+        work = EnsembleWork(spec, hold.ledger.job(pick.job), store, backend, hold.check_needed)
+    Stint(hold, store, colleagues, backend.name).help(work)
+
+
+def help_with(pick: Pick, hold: PartLease, store: Store, colleagues: Colleagues) -> bool:
+    """Returns whether it went well. A helper never fails a job: if the job is at fault, its lead will see."""
+    log.info("%s helps with %s", colleagues.name, pick.job)
+    try:
+        _take_parts(pick, hold, PatientStore(store, hold), colleagues)
+    except (Interrupted, Fenced):
+        pass
+    except UnreachableError:
+        raise
+    except Exception as error:
+        foreseen = isinstance(error, WeylwalkError | MemoryError)
+        log.warning("%s stops helping with %s: %s", colleagues.name, pick.job, error, exc_info=not foreseen)
+        return False
+    finally:
+        # What it wrote after the job had ended.
+        if (state := hold.ledger.job(pick.job).get("state")) in (None, "done"):
+            with suppress(StoreError):
+                store.remove(f"jobs/{pick.job}/{PARTS}" if state else f"jobs/{pick.job}")
+    return True
