@@ -5,6 +5,7 @@ from pathlib import Path
 
 import closed_form
 import cuda_counts
+import ensembles
 import jobs
 import kernels
 import peers
@@ -18,6 +19,8 @@ BENCHMARKS = (
     steps.observations,
     steps.step_memory,
     steps.first_use,
+    ensembles.ensembles,
+    ensembles.ensemble_scaling,
     peers.weyl,
     kernels.observing,
     kernels.spectral,
