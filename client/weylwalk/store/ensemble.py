@@ -13,7 +13,7 @@ from weylwalk.model.outputs import Variable
 from weylwalk.model.series import ERROR
 from weylwalk.store.base import Store
 from weylwalk.store.group import Array, write_group
-from weylwalk.store.parts import FLOAT, Parts
+from weylwalk.store.parts import FLOAT, Parts, final_name
 from weylwalk.support.tables import Keys
 
 Write = Callable[[Store, str], Keys]
@@ -46,31 +46,36 @@ class Assembly:
         }
         return lambda store, prefix: {**write_group(store, prefix, stored, attributes), "t": t}
 
-    def _averages(self, variable: Variable) -> dict[str, Array]:
-        def read(error: bool, cells: Cells) -> np.ndarray:
+    def _linked(self, array: Array, name: str, axes: int) -> Array:
+        """With a chunk from each part, which has it under `name`. Parts differ along the first `axes`."""
+        parts, inner = self._parts, array.shape[axes:]
+        tile = np.ptp(parts.boxes[0, :axes], axis=1)
+        indices = (parts.boxes[:, :axes, 0] // tile).tolist()
+        sources = {(*index, *[0] * len(inner)): (parts.group(n), name) for n, index in enumerate(indices)}
+        return replace(array, chunks=(*tile.tolist(), *inner), sources=sources)
+
+    def _average(self, variable: Variable, *, error: bool) -> Array:
+        def read(cells: Cells) -> np.ndarray:
             self._pulse()
             return self._parts.average(variable, cells, error=error)
 
-        dimensions = (*self._ensemble.over, *variable.dimensions)
+        over, final = self._ensemble.over, final_name(variable, error=error)
         shape = (*self._ensemble.shape[:-1], *variable.shape)
+        array = Array((*over, *variable.dimensions), shape, slab_shape(shape, _CHUNK_NUMBERS), FLOAT, read)
+        return (
+            self._linked(array, final, len(over)) if all(shape) and final in self._parts.group(0) else array
+        )
+
+    def _averages(self, variable: Variable) -> dict[str, Array]:
         names = [variable.name, error_name(variable)][: self._ensemble.realisations]
-        return {
-            name: Array(dimensions, shape, slab_shape(shape, _CHUNK_NUMBERS), FLOAT, partial(read, bool(n)))
-            for n, name in enumerate(names)
-        }
+        return {name: self._average(variable, error=bool(n)) for n, name in enumerate(names)}
 
     def _members(self, variable: Variable) -> Array:
-        parts, inner = self._parts, (0,) * len(variable.shape)
-        tile = np.ptp(parts.boxes[0], axis=1)
+        outer, shape = self._ensemble.dimensions, (*self._ensemble.shape, *variable.shape)
         array = Array(
-            (*self._ensemble.dimensions, *variable.dimensions),
-            (*self._ensemble.shape, *variable.shape),
-            (*tile.tolist(), *variable.shape),
-            FLOAT,
-            partial(parts.members, variable),
+            (*outer, *variable.dimensions), shape, shape, FLOAT, partial(self._parts.members, variable)
         )
-        indices = (parts.boxes[..., 0] // tile).tolist()
-        return replace(array, sources={(*index, *inner): parts.group(n) for n, index in enumerate(indices)})
+        return self._linked(array, variable.name, len(outer))
 
     def groups(self) -> Iterator[tuple[str, int, Write]]:
         """The kind and the time of each, and what writes it."""

@@ -49,8 +49,8 @@ def require_version(found: object, what: str) -> None:
 class Array:
     """An array to be stored, which is read one chunk at a time.
 
-    If there are `sources`, nothing is read. They have, for the index of each chunk, a stored group whose
-    array of the same name is just that chunk.
+    If there are `sources`, nothing is read. They have, for the index of each chunk, a stored group and
+    the name of an array in it that is just that chunk.
     """
 
     dimensions: tuple[str, ...]
@@ -59,7 +59,7 @@ class Array:
     dtype: np.dtype
     read: Callable[[Cells], np.ndarray]
     last_axis_slowest: bool = False
-    sources: "Mapping[tuple[int, ...], Group] | None" = None
+    sources: "Mapping[tuple[int, ...], tuple[Group, str]] | None" = None
 
     @classmethod
     def of(cls, values: np.ndarray, *dimensions: str) -> "Array":
@@ -127,8 +127,8 @@ def write_group(
         send("zarr.json", json.dumps(root).encode())
         for name, array in arrays.items():
             send(f"{name}/zarr.json", json.dumps(metadata[name]).encode())
-            for index, source in (array.sources or {}).items():
-                size, checksum = source.files[only := f"{name}/{_chunk_name([0] * len(index))}"]
+            for index, (source, own) in (array.sources or {}).items():
+                size, checksum = source.files[only := f"{own}/{_chunk_name([0] * len(index))}"]
                 write(f"{name}/{_chunk_name(index)}", size, checksum, Link(f"{source.prefix}/{only}"))
             for chunk, payload in () if array.sources else array.payloads():
                 send(f"{name}/{chunk}", *seal(payload))

@@ -1,7 +1,8 @@
 """The parts of an ensemble, as workers store them, and reading across them.
 
 A part is a box of consecutive members. Its group has their series, each in one chunk of the size that the
-whole result will have, and for each of its points the average of the members' rows.
+whole result will have, and for each of its points the average of the members' rows. If it has all the
+realisations of its points, their distributions are final, and they too are chunks of the result.
 """
 
 import math
@@ -23,6 +24,9 @@ FLOAT = np.dtype(float)
 _MEAN, _SQUARES = "_mean", "_squares"
 _CHUNK_NUMBERS = 2**17
 _CACHED_BYTES = 2**26
+_MAX_FINAL = 8
+_MAX_FINAL_NUMBERS = 2**23
+"""More distributions would make too many files, and larger ones too large a chunk."""
 
 
 @dataclass(frozen=True)
@@ -40,25 +44,47 @@ class Part:
     average: Average
 
 
-def _chunk_columns(outputs: Outputs, points: int) -> int:
-    chunks = -(-outputs.columns * points // _CHUNK_NUMBERS)
-    return -(-outputs.columns // chunks)
+def _chunk_columns(columns: int, points: int) -> int:
+    return -(-columns // -(-columns * points // _CHUNK_NUMBERS))
 
 
-def members_array(outputs: Outputs, variable: Variable, tile: Sequence[int], rows: np.ndarray) -> Array:
+def final_name(variable: Variable, *, error: bool) -> str:
+    return f"_{'error' if error else 'mean'}_{variable.start}"
+
+
+def _final_arrays(outputs: Outputs, part: Part) -> dict[str, Array]:
+    *tile, realisations = part.tile
+    few = len(outputs.distributions) <= _MAX_FINAL and outputs.columns * math.prod(tile) <= _MAX_FINAL_NUMBERS
+    if realisations < outputs.ensemble.realisations or not few:
+        return {}
+    arrays, average = {}, part.average
+    for error, rows in enumerate([average.mean, average.error] if realisations > 1 else [average.mean]):
+        for variable in (own for own in outputs.distributions.values() if all(own.shape)):
+            values = variable.of(rows.reshape(*shape_of(part.cells[:-1]), -1))
+            dimensions = (*outputs.ensemble.over, *variable.dimensions)
+            arrays[final_name(variable, error=bool(error))] = Array(
+                dimensions, values.shape, (*tile, *variable.shape), FLOAT, values.__getitem__
+            )
+    return arrays
+
+
+def _members_array(outputs: Outputs, variable: Variable, tile: Sequence[int], rows: np.ndarray) -> Array:
     values, dimensions = variable.of(rows), (*outputs.ensemble.dimensions, *variable.dimensions)
     return Array(dimensions, values.shape, (*tile, *variable.shape), FLOAT, values.__getitem__)
 
 
 def write_part(store: Store, prefix: str, outputs: Outputs, part: Part) -> Keys:
-    average, arrays = part.average, {}
+    average, arrays = part.average, _final_arrays(outputs, part)
+    columns = outputs.series_columns if arrays else outputs.columns
     if part.series is not None:
         rows = part.series.reshape(*shape_of(part.cells), -1)
-        arrays = {name: members_array(outputs, own, part.tile, rows) for name, own in outputs.series.items()}
+        arrays |= {
+            name: _members_array(outputs, own, part.tile, rows) for name, own in outputs.series.items()
+        }
     sums = {_MEAN: average.mean} | ({_SQUARES: average.squares} if average.count > 1 else {})
     for name, values in sums.items():
-        chunks = len(values), _chunk_columns(outputs, len(values))
-        arrays[name] = Array(("point", "column"), values.shape, chunks, FLOAT, values.__getitem__)
+        shape, chunks = (len(values), columns), (len(values), _chunk_columns(columns, len(values)))
+        arrays[name] = Array(("point", "column"), shape, chunks, FLOAT, values.__getitem__)
     place = {"index": part.index, "cells": [[span.start, span.stop] for span in part.cells]}
     entry = write_group(store, prefix, arrays, {"format": "weylwalk-ensemble-part", **place})
     return {**entry, **place, "kind": "part", "t": outputs.spec.t}
@@ -116,18 +142,29 @@ class Parts:
         total = reduce(add, map(partial(self._average, start, stop), self._sharing[which]))
         return total.mean, total.error
 
+    def _from_sums(self, which: int, columns: range, error: bool) -> np.ndarray:
+        """(point, column)."""
+        points, stored = self.group(self._sharing[which][0]).shape(_MEAN)
+        first, last, step = columns.start, columns.stop, _chunk_columns(stored, points)
+        return np.hstack(
+            [
+                self._merged(which, start, start + step)[error][:, max(0, first - start) : last - start]
+                for start in range(first - first % step, last, step)
+            ]
+        )
+
     def average(self, variable: Variable, cells: Cells, *, error: bool) -> np.ndarray:
         """The mean over realisations, or its standard error."""
         axes, values = self._points.shape[1], np.full(shape_of(cells), np.nan)
         row, rows = math.prod(variable.shape[1:]), cells[axes]
-        first, last = variable.start + row * rows.start, variable.start + row * rows.stop
+        columns = range(variable.start + row * rows.start, variable.start + row * rows.stop)
         for which, inside, within in _overlaps(self._points, cells[:axes]):
-            shape = np.ptp(self._points[which], axis=1).tolist()
-            step = _chunk_columns(self.outputs, math.prod(shape))
-            pieces = [
-                self._merged(which, start, start + step)[error][:, max(0, first - start) : last - start]
-                for start in range(first - first % step, last, step)
-            ]
-            found = np.hstack(pieces).reshape(*shape, -1, *variable.shape[1:])
-            values[within] = found[*inside, :, *cells[axes + 1 :]]
+            group, name = self.group(self._sharing[which][0]), final_name(variable, error=error)
+            if final_name(variable, error=False) not in group:
+                shape = *np.ptp(self._points[which], axis=1), -1, *variable.shape[1:]
+                values[within] = self._from_sums(which, columns, error).reshape(shape)[
+                    *inside, :, *cells[axes + 1 :]
+                ]
+            elif name in group:
+                values[within] = group.read(name, (*inside, *cells[axes:]))
         return values

@@ -24,7 +24,7 @@ LANES = 16
 """A multiple of the lanes of any vector."""
 BLOCK_BYTES = 2**24
 BLOCK_SECONDS = 0.1
-PART_BYTES = 2**25
+PART_BYTES = 2**22
 PART_SECONDS = 0.2
 MAX_PARTS = 4096
 SUMS_BYTES = 2**28
@@ -97,9 +97,11 @@ class Division:
         """The shape of a part."""
         ensemble, outputs = self._ensemble, self.outputs
         each = outputs.member_bytes + outputs.point_bytes / ensemble.realisations
-        members = max(PART_SECONDS / self.seconds, self.block, ensemble.size / MAX_PARTS)
+        members = max(PART_SECONDS / self.seconds, self.block)
         sharing = -(-max(SUMS_BYTES // outputs.point_bytes, ENOUGH_PARTS) // ensemble.points)
-        members = max(min(members, PART_BYTES / each), ensemble.realisations / sharing)
+        members = max(
+            min(members, PART_BYTES / each), ensemble.size / MAX_PARTS, ensemble.realisations / sharing
+        )
         return slab_shape(ensemble.shape, math.ceil(members))
 
     @property
