@@ -6,10 +6,10 @@ out by itself, and so does not depend on which others come with it.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
-from weylwalk.model.coins import PAULI
 from weylwalk.model.lattice import Period
 from weylwalk.model.torus import Line
 
@@ -52,12 +52,12 @@ class Placement:
 
 
 def _eigenvalues(rho: np.ndarray) -> np.ndarray:
-    """Of Hermitian matrices. LAPACK would take longer over a 2 × 2 one than a small walk over its steps."""
+    """(C, time). LAPACK would take longer over a 2 × 2 matrix than a small walk over its steps."""
     if rho.shape[1] != 2:
-        return np.linalg.eigvalsh(rho)
+        return np.linalg.eigvalsh(rho).T
     a, d, b = rho[:, 0, 0].real, rho[:, 1, 1].real, rho[:, 0, 1]
-    gap = np.sqrt((a - d) ** 2 + 4 * (b.real**2 + b.imag**2))
-    return np.stack([a + d - gap, a + d + gap], axis=1) / 2
+    gap = np.abs(a - d + 2j * np.abs(b))
+    return np.stack([a + d - gap, a + d + gap]) / 2
 
 
 def summarise(
@@ -67,7 +67,8 @@ def summarise(
 
     Everything but the norm is conditional on the probability that is left.
     """
-    norm = np.trace(rho, axis1=1, axis2=2).real
+    size = rho.shape[1]
+    norm = reduce(np.add, (rho[:, c, c].real for c in range(size)))
     scale = np.divide(1, norm, out=np.full(len(norm), np.nan), where=norm > 1e-300)
     mean = np.stack([place.cut + place.offset for place in places], axis=1)
     if period:
@@ -75,10 +76,12 @@ def summarise(
     covariance, axes = (cross + cross.transpose(0, 2, 1)) * scale[:, None, None], range(len(places))
     covariance[:, axes, axes] += np.stack([place.variance for place in places], axis=1)
     values = {"norm": norm, "mean": mean + 0 * scale[:, None], "covariance": covariance}
-    if (size := rho.shape[1]) in (2, 4):
-        sigma = np.array([np.kron(np.eye(size // 2), matrix).T.ravel() for matrix in PAULI])
-        values["spin"] = _dot(sigma, rho.reshape(len(rho), 1, -1)).real * scale[:, None]
-    weights = _eigenvalues(rho * np.nan_to_num(scale)[:, None, None])
-    values["entropy"] = np.maximum(0.0, -_dot(weights, np.log2(np.where(weights > 1e-300, weights, 1)))) + 0.0
+    if size in (2, 4):
+        pairs = reduce(np.add, (rho[:, c : c + 2, c : c + 2] for c in range(0, size, 2)))
+        spin = 2 * pairs[:, 0, 1].real, -2 * pairs[:, 0, 1].imag, pairs[:, 0, 0].real - pairs[:, 1, 1].real
+        values["spin"] = np.stack([part * scale + 0.0 for part in spin], axis=1)
+    weights = _eigenvalues(rho) * np.nan_to_num(scale)
+    terms = weights * np.log2(np.where(weights > 1e-300, weights, 1))
+    values["entropy"] = np.maximum(0.0, -reduce(np.add, terms)) + 0.0
     ratio = np.divide(norm**2, fourth, out=np.full(len(norm), np.nan), where=fourth > 0)
     return values | {"participation_ratio": ratio}

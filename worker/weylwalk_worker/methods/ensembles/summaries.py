@@ -26,7 +26,7 @@ def _from_moments(layout: Layout, found: Found, probed: Sequence[np.ndarray]) ->
     d, size, spacing = layout.spec.walk.axes, layout.spec.walk.size, np.array(layout.spacing)
     origins = [stretch.origins[looks] for stretch, _ in found for looks in stretch.looks.T]
     weights, own = (
-        [values[..., :size].sum(axis=2) for values in probed],
+        [reduce(np.add, np.moveaxis(values, 2, 0)[:size]) for values in probed],
         [p[..., -moments(d) :] for p in probed],
     )
     means = [
