@@ -22,6 +22,7 @@ from weylwalk.support.tables import Keys
 MANIFEST = "manifest.json"
 FORMAT_VERSION = 1
 _WRITERS = 4
+_SMALL_BYTES = 2**18
 
 
 def crc(data: bytes) -> int:
@@ -100,9 +101,17 @@ def _chunk_name(index: Iterable[int]) -> str:
 
 
 def write_group(
-    store: Store, prefix: str, arrays: Mapping[str, Array], attributes: Mapping[str, object]
+    store: Store,
+    prefix: str,
+    arrays: Mapping[str, Array],
+    attributes: Mapping[str, object],
+    *,
+    bare: bool = False,
 ) -> Keys:
-    """Publish a group, and return its size and the checksum of its manifest."""
+    """Publish a group, and return its size and the checksum of its manifest.
+
+    A `bare` one has its arrays' metadata only at the root, which halves the files of small arrays.
+    """
     files: dict[str, tuple[int, int]] = {}
     metadata = {name: array.metadata() for name, array in arrays.items()}
     root = {
@@ -114,22 +123,22 @@ def write_group(
     with store.publish(prefix) as put, ThreadPoolExecutor(_WRITERS) as pool:
         pending: deque[Future[None]] = deque()
 
-        def write(key: str, size: int, checksum: int, *parts: bytes | Link) -> None:
-            files[key] = (size, checksum)
-            pending.append(pool.submit(put, key, *parts))
-            if len(pending) > _WRITERS:
-                pending.popleft().result()
-
         def send(key: str, *parts: bytes) -> None:
             checksum = int.from_bytes(parts[1], "little") if len(parts) > 1 else crc(parts[0])
-            write(key, sum(map(len, parts)), checksum, *parts)
+            files[key] = (sum(map(len, parts)), checksum)
+            pending.append(pool.submit(put, key, *parts))
+            # Large files are held few at a time. Small ones need not wait for each other.
+            while len(pending) > (_WRITERS if files[key][0] > _SMALL_BYTES else 16 * _WRITERS):
+                pending.popleft().result()
 
         send("zarr.json", json.dumps(root).encode())
         for name, array in arrays.items():
-            send(f"{name}/zarr.json", json.dumps(metadata[name]).encode())
+            if not bare:
+                send(f"{name}/zarr.json", json.dumps(metadata[name]).encode())
             for index, (source, own) in (array.sources or {}).items():
                 size, checksum = source.files[only := f"{own}/{_chunk_name([0] * len(index))}"]
-                write(f"{name}/{_chunk_name(index)}", size, checksum, Link(f"{source.prefix}/{only}"))
+                files[key := f"{name}/{_chunk_name(index)}"] = size, checksum
+                pending.append(pool.submit(put, key, Link(f"{source.prefix}/{only}")))
             for chunk, payload in () if array.sources else array.payloads():
                 send(f"{name}/{chunk}", *seal(payload))
         for written in pending:

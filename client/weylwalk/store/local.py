@@ -6,6 +6,7 @@ import secrets
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 
 from weylwalk.errors import DeniedError, InputError, MissingError, StoreError, UnreachableError
@@ -149,7 +150,7 @@ class LocalStore(Store):
 
     def free_bytes(self) -> int:
         with explained(self.root, "measure"):
-            usage = shutil.disk_usage(next(p for p in (self.root, *self.root.parents) if p.exists()))
+            usage = shutil.disk_usage(next(filter(os.path.exists, chain([self.root], self.root.parents))))
         return max(0, usage.free - margin(usage.total))
 
     @contextmanager
@@ -167,7 +168,7 @@ class LocalStore(Store):
                     folders.add(path.parent)
                 if isinstance(parts[0], Link):
                     with suppress(OSError):  # Not every file system has hard links.
-                        return os.link(self.path(parts[0].key), path)
+                        return os.link(self.root / check_key(parts[0].key), path, follow_symlinks=False)
                 data = [self.get(part.key) if isinstance(part, Link) else part for part in parts]
                 self._require_room(data)
                 return write_synced(path, *data)

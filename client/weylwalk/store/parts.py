@@ -86,7 +86,7 @@ def write_part(store: Store, prefix: str, outputs: Outputs, part: Part) -> Keys:
         shape, chunks = (len(values), columns), (len(values), _chunk_columns(columns, len(values)))
         arrays[name] = Array(("point", "column"), shape, chunks, FLOAT, values.__getitem__)
     place = {"index": part.index, "cells": [[span.start, span.stop] for span in part.cells]}
-    entry = write_group(store, prefix, arrays, {"format": "weylwalk-ensemble-part", **place})
+    entry = write_group(store, prefix, arrays, {"format": "weylwalk-ensemble-part", **place}, bare=True)
     return {**entry, **place, "kind": "part", "t": outputs.spec.t}
 
 

@@ -43,11 +43,14 @@ class EnsembleWork:
 
 
 def _damaged(attempt: Attempt, parts: Parts) -> dict[int, StoreError]:
-    found = {}
+    """Those of earlier tries are read through, since they may have lain on the disk for long."""
+    found, earlier = {}, {item["path"] for item in attempt.of_kind("part")}
     for n, item in enumerate(parts.items):
         attempt.lease.check()
         try:
-            parts.group(n).verify()
+            group = parts.group(n)
+            if item["path"] in earlier:
+                group.verify()
         except UnreachableError:
             raise
         except StoreError as error:
