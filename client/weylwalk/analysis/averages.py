@@ -16,6 +16,8 @@ class Average:
     @classmethod
     def of(cls, samples: np.ndarray) -> "Average":
         """From (point, sample, column). Distances from the first sample keep equal samples exact."""
+        if samples.shape[1] == 1:
+            return cls(1, samples[:, 0], np.zeros(()))
         away = samples - samples[:, :1]
         offset = away.mean(axis=1)
         away -= offset[:, None]

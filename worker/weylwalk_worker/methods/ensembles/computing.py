@@ -12,7 +12,7 @@ from weylwalk.errors import InputError
 from weylwalk.model.lattice import Cells, shape_of, tiles
 from weylwalk.store.parts import Part
 from weylwalk_worker.methods.base import Setting
-from weylwalk_worker.methods.ensembles.division import Division
+from weylwalk_worker.methods.ensembles.division import LANES, Division
 from weylwalk_worker.methods.ensembles.flocking import Flocking, Spoilt
 from weylwalk_worker.methods.ensembles.singly import row_of
 
@@ -39,16 +39,27 @@ class Computer:
         """How many parts keep the device busy."""
         if not self._flocks:
             return 1
-        blocks = -(-math.prod(self._tile) // self._division.block)
-        return GPU_PARTS if self._gpu else -(-self._setting.backend.width // blocks)
+        threads, blocks = self._setting.backend.width, len(self._blocks_of(self._tile))
+        # As few as leave no thread idle, unless the idle ones hardly matter.
+        enough = min(threads // math.gcd(threads, blocks), -(-4 * threads // blocks))
+        return GPU_PARTS if self._gpu else enough
+
+    def _blocks_of(self, shape: Sequence[int]) -> list[Cells]:
+        """As (point, realisation). They are of nearly equal size, and if they are few, a power of two."""
+        *points, realisations = shape
+        count = -(-(members := math.prod(shape)) // self._division.block)
+        count = count if count > 64 else 1 << (count - 1).bit_length()
+        size = min(self._division.block, -(-members // (count * LANES)) * LANES)
+        return list(
+            tiles((math.prod(points), realisations), (max(1, size // realisations), min(size, realisations)))
+        )
 
     def _blocks(self, part: int) -> Iterator[tuple[int, Cells, np.ndarray]]:
-        """The part's index, a block's cells (point, realisation) in it, and that block's members."""
-        *points, realisations = shape_of(self.cells[part])
+        """The part's index, a block's cells in it, and that block's members."""
+        shape = shape_of(self.cells[part])
         first = np.ravel_multi_index([span.start for span in self.cells[part]], self._ensemble.shape)
-        shape, block = (math.prod(points), realisations), self._division.block
-        for cells in tiles(shape, (max(1, block // realisations), min(block, realisations))):
-            start = first + cells[0].start * realisations + cells[1].start
+        for cells in self._blocks_of(shape):
+            start = first + cells[0].start * shape[-1] + cells[1].start
             yield part, cells, np.arange(start, start + math.prod(shape_of(cells)))
 
     def _rows(self, blocks: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -86,7 +97,8 @@ class Computer:
         *points, count = shape_of(self.cells[index])
         columns, kept = self.outputs.series_columns, self._ensemble.keep == "members"
         series = np.empty((math.prod(points), count, columns)) if kept else None
-        mean, squares = np.empty((2, math.prod(points), self.outputs.columns))
+        mean = np.empty((math.prod(points), self.outputs.columns))
+        squares = np.empty((len(mean), mean.shape[1] if count > 1 else 1))
         for _, (chosen, realisations), rows in blocks:
             average = Average.of(rows)
             if realisations.start:

@@ -20,9 +20,9 @@ from weylwalk_worker.methods.step_costs import flock_seconds, table_bytes
 
 FLOCK_BYTES = 2**21
 """A larger member is better stepped by itself, in tiles that fit the cache."""
-LANES = 16
-"""A multiple of the lanes of any vector."""
-BLOCK_BYTES = 2**24
+LANES = 8
+"""Blocks are multiples of this, so that few lanes of a vector go spare."""
+BLOCK_BYTES = 2**26
 BLOCK_SECONDS = 0.1
 PART_BYTES = 2**22
 PART_SECONDS = 0.2
@@ -102,7 +102,10 @@ class Division:
         members = max(
             min(members, PART_BYTES / each), ensemble.size / MAX_PARTS, ensemble.realisations / sharing
         )
-        return slab_shape(ensemble.shape, math.ceil(members))
+        *points, realisations = slab_shape(ensemble.shape, math.ceil(members))
+        if 8 * LANES < realisations < ensemble.realisations:
+            realisations = min(ensemble.realisations, -(-realisations // (4 * LANES)) * 4 * LANES)
+        return (*points, realisations)
 
     @property
     def part_bytes(self) -> int:

@@ -16,7 +16,7 @@ from weylwalk_worker.backends.stepping import Loaded
 from weylwalk_worker.methods.base import Setting
 from weylwalk_worker.methods.loading import Placed
 
-_TILE_NUMBERS = {"cpu": 2**15, "gpu": 2**22}
+_TILE_NUMBERS = {"cpu": 2**16, "gpu": 2**22}
 
 
 @dataclass(frozen=True)
