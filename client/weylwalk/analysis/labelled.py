@@ -1,7 +1,7 @@
 """Series and distributions as xarray objects."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import product
 
@@ -10,11 +10,13 @@ import xarray
 
 from weylwalk.analysis.observables import density_of, observe
 from weylwalk.model.fields import AXES
-from weylwalk.model.lattice import Bounds, Period, shape_of
+from weylwalk.model.lattice import Bounds, Period, shape_of, slab_shape, tiles
 from weylwalk.model.lazy import lazy_variable
 from weylwalk.model.series import DIMENSIONS, Series, stack
 from weylwalk.model.state import State, attributes_of
 from weylwalk.support.tables import Keys
+
+_ROWS = 2**16
 
 
 def axis_labels(dimension: int, *, spin: bool) -> dict[str, list[str]]:
@@ -74,19 +76,30 @@ def batch_dataset(
     return level[0]
 
 
-def flat_rows(dataset: xarray.Dataset) -> list[Keys]:
-    """One row per job and time, with columns such as mean_x and covariance_xy."""
-    inner = {name for names in DIMENSIONS.values() for name in names}
-    outer = [name for name in dataset["norm"].dims if name not in inner]
-    columns = {}
+def flat_columns(dataset: xarray.Dataset) -> dict[str, xarray.DataArray]:
+    """Each entry of each variable, under names such as mean_x and covariance_xy."""
+    inner, columns = {name for names in DIMENSIONS.values() for name in names}, {}
     for name, array in dataset.data_vars.items():
         parts = [dimension for dimension in array.dims if dimension in inner]
         for labels in product(*(dataset[part].values.tolist() for part in parts)):
             if list(labels) == sorted(labels):
-                chosen = array.sel(dict(zip(parts, labels, strict=True))).transpose(*outer)
-                columns[f"{name}_{''.join(labels)}" if labels else str(name)] = chosen.values.ravel().tolist()
-    keys = product(*(dataset[name].values.tolist() for name in outer))
-    return [
-        dict(zip(map(str, outer), key, strict=True)) | {name: values[i] for name, values in columns.items()}
-        for i, key in enumerate(keys)
-    ]
+                column = f"{name}_{''.join(labels)}" if labels else str(name)
+                columns[column] = array.sel(dict(zip(parts, labels, strict=True)))
+    return columns
+
+
+def flat_rows(dataset: xarray.Dataset) -> Iterator[Keys]:
+    """One row for each time of each job, point or member. Only some of them are in memory at once."""
+    sizes = dataset["norm"].sizes
+    outer, shape = list(map(str, sizes)), list(sizes.values())
+    for cells in tiles(shape, slab_shape(shape, _ROWS)):
+        part = dataset.isel(dict(zip(outer, cells, strict=True))).load()
+        columns = flat_columns(part)
+        if "realisations" in part.coords:
+            columns["realisations"] = part["realisations"].broadcast_like(part["norm"])
+        keys = product(*(part[name].values.tolist() for name in outer))
+        values = zip(
+            *(column.transpose(*outer).values.ravel().tolist() for column in columns.values()), strict=True
+        )
+        for key, own in zip(keys, values, strict=True):
+            yield dict(zip((*outer, *columns), key + own, strict=True))

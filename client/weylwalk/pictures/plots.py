@@ -1,11 +1,10 @@
 """Pictures, drawn with no display and no global state."""
 
 import os
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from itertools import cycle, pairwise
+from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, colors
@@ -17,50 +16,23 @@ from weylwalk.analysis.bands import frequencies
 from weylwalk.analysis.observables import axis_numbers, radial_distribution
 from weylwalk.errors import InputError
 from weylwalk.model.arguments import as_flag, as_path, as_text, as_whole
+from weylwalk.model.dynamics.operations import flattened, formulas_of
 from weylwalk.model.fields import AXES
 from weylwalk.model.job import Evolution
 from weylwalk.model.messages import brief, suggestion
 from weylwalk.model.state import State
+from weylwalk.pictures import averages, series
 from weylwalk.pictures.phase import draw_phase
 from weylwalk.pictures.raster import Raster, picture, rasterise
+from weylwalk.pictures.request import Request, is_ensemble
 from weylwalk.results.result import BatchResult, Result
 from weylwalk.store.local import replacing
 from weylwalk.support.tables import Keys
 
-T = TypeVar("T")
-
 DECADES = 8
-MAX_FRAMES = 200
 FEW_SITES = 64
 """Up to this many are drawn as marks: a line would show values between them, where there are none."""
 _COLOURS = colormaps["magma"].with_extremes(bad="black", under="black")
-
-
-@dataclass(frozen=True)
-class _Request:
-    source: State | Result | BatchResult
-    kind: str
-    t: int | None
-    axis: str | None
-    at: int | None
-    log: bool
-
-    def of(self, *kinds: type[T]) -> T:
-        if not isinstance(self.source, kinds):
-            needs = "a batch" if kinds == (BatchResult,) else "one job's result, such as jobs/0000 of a batch"
-            raise InputError(f"a picture of kind {self.kind!r} needs {needs}")
-        return self.source
-
-    def state(self) -> State:
-        return self.source if isinstance(self.source, State) else self.of(Result).snapshot(self.t)
-
-    def frames(self) -> Iterator[State]:
-        """The snapshots, thinned evenly if there are very many. Empty windows are left out."""
-        result = self.of(Result)
-        times = (
-            result.times[:: -((len(result.times) - 1) // MAX_FRAMES + 1)][::-1] if result.times else [None]
-        )
-        return (state for state in map(result.snapshot, times) if state.blocks)
 
 
 def _norm(top: float, log: bool) -> colors.Normalize:
@@ -110,13 +82,13 @@ def _title(t: int, words: str) -> str:
     return f"|ψ|² at t = {t}" + (f", {words}" if words else "")
 
 
-def _density(figure: Figure, request: _Request) -> None:
+def _density(figure: Figure, request: Request) -> None:
     state = request.state()
     raster, words = picture(state, request.kind, request.axis, request.at)
     _draw(figure, raster, request.log, raster.values.max()).axes.set_title(_title(state.t, words))
 
 
-def _radial(figure: Figure, request: _Request) -> None:
+def _radial(figure: Figure, request: Request) -> None:
     state = request.state()
     shells = radial_distribution(state)
     axes = figure.add_subplot(
@@ -126,7 +98,7 @@ def _radial(figure: Figure, request: _Request) -> None:
     axes.set_yscale("log" if request.log else "linear")
 
 
-def _spacetime(figure: Figure, request: _Request) -> None:
+def _spacetime(figure: Figure, request: Request) -> None:
     rows = [
         (state.t, rasterise(state, axis_numbers(state, request.axis or "x"))) for state in request.frames()
     ]
@@ -145,90 +117,13 @@ def _spacetime(figure: Figure, request: _Request) -> None:
     _colour_bar(figure, mesh, "probability per unit length", densities)
 
 
-def _series(figure: Figure, request: _Request) -> None:
-    source, batch = request.source, isinstance(request.source, BatchResult)
-    runs = (
-        list(zip(source.parameters, source, strict=True))
-        if isinstance(source, BatchResult)
-        else [({}, request.of(Result))]
-    )
-    measures = list(
-        dict.fromkeys(name for _, result in runs for name in result.record["job"].get("measure", ()))
-    )
-    figure.set_size_inches(7, 10 if measures else 8)
-    panels = figure.subplots(4 + bool(measures), sharex=True)
-    for (parameters, result), style in zip(runs, cycle(range(10)), strict=False):
-        if batch and not result.record["items"]:
-            continue
-        data = result.observe()
-        names = [request.axis or "x"] if batch or request.axis else data["axis"].values.tolist()
-        if not set(names) <= set(data["axis"].values):
-            raise InputError(f"this walk has no axis {brief(request.axis)}")
-        caption = ", ".join(f"{name} = {value}" for name, value in parameters.items()).replace("$", r"\$")
-        look: Keys = {
-            "marker": "." if len(data["t"]) < 30 else None,
-            **({"color": f"C{style}"} if batch else {}),
-        }
-        for name, line in zip(names, ("-", "--", ":"), strict=False):
-            look["linestyle"] = line
-            panels[0].plot(data["t"], data["mean"].sel(axis=name), label=caption or name, **look)
-            panels[1].plot(data["t"], np.sqrt(data["covariance"].sel(axis=name, other_axis=name)), **look)
-        del look["linestyle"]
-        panels[2].plot(data["t"], data["entropy"], **look)
-        panels[3].plot(data["t"], data["norm"], label="norm", **look)
-        if "absorbed" in data and not batch:
-            panels[3].plot(data["t"], data["absorbed"], label="absorbed", **look)
-            panels[3].legend()
-        for name, line in zip((name for name in measures if name in data), cycle(("-", "--", ":"))):
-            panels[4].plot(data["t"], data[name], label=name, linestyle=line, **look)
-    if measures:
-        panels[4].set_ylabel("measures")
-        panels[4].legend(handles=panels[4].lines[: len(measures)], fontsize="small")
-    along = f" along {request.axis or 'x'}" if batch else ""
-    for panel, label in zip(
-        panels, (f"mean{along}", f"width{along}", "entropy (bits)", "probability"), strict=False
-    ):
-        panel.set_ylabel(label)
-    for panel in panels[:3]:
-        # A constant is shown as one, and not as its rounding noise.
-        if panel.dataLim.height < 1e-9:
-            panel.set_ylim(panel.dataLim.y0 - 0.5, panel.dataLim.y0 + 0.5)
-    if request.log:
-        panels[1].set_yscale("log")
-    panels[-1].set_xlabel("t")
-    panels[3].set(ylim=(-0.05, 1.05 * max(1, panels[3].dataLim.y1)))
-    if 0 < len(panels[0].lines) <= 10:
-        panels[0].legend(fontsize="small")
-
-
-def _velocity(figure: Figure, request: _Request) -> None:
-    batch = request.of(BatchResult)
-    if len(batch.axes) != 1:
-        raise InputError(f"a velocity picture needs a sweep of one parameter, found {len(batch.axes)}")
-    mean, ((name, values),) = batch.observe()["mean"], batch.axes.items()
-    if len(mean["t"]) < 2:
-        raise InputError("a velocity needs two times: set observe_every")
-    slopes = mean.polyfit("t", 1)["polyfit_coefficients"].sel(degree=1)
-    try:
-        numbers = np.array(values, float).reshape(len(values), -1)
-        x, name = (
-            (numbers[:, 0], name) if numbers.shape[1] == 1 else (np.linalg.norm(numbers, axis=1), f"|{name}|")
-        )
-    except (TypeError, ValueError):
-        x, name = np.arange(len(values)), f"index of {name}"
-    axes = figure.add_subplot(
-        xlabel=name, ylabel="velocity (coordinates per step)", title="Slope of the mean position"
-    )
-    for axis, style in zip(slopes["axis"].values, ("o-", "x--", "s:"), strict=False):
-        axes.plot(x, slopes.sel(axis=axis), style, label=axis)
-    axes.legend()
-
-
-def _dispersion(figure: Figure, request: _Request) -> None:
+def _dispersion(figure: Figure, request: Request) -> None:
     record = request.of(Result).record
-    if record["kind"] != "evolution":
+    if record["kind"] not in ("evolution", "ensemble"):
         raise InputError("a dispersion picture needs the result of an evolution")
     spec, k = Evolution.parse(record["job"]), np.linspace(-np.pi, np.pi, 801)
+    if spec.dynamics.scope.varies(*(f for op in flattened(spec.dynamics.walk) for f in formulas_of(op))):
+        raise InputError("the members of this ensemble have different walks: draw the dispersion of one")
     walk, stencil = spec.walk, spec.walk.stencil(spec.dynamics.scope)
     name = {"weyl": "Weyl", "dirac": "Dirac", "layers": "layered"}.get(walk.kind, walk.kind)
     axes = figure.add_subplot(xlabel="k", ylabel="ω", title=f"Dispersion of the free {name} walk")
@@ -240,7 +135,7 @@ def _dispersion(figure: Figure, request: _Request) -> None:
     axes.legend(markerscale=6, loc="upper right")
 
 
-def _animate(figure: Figure, request: _Request, path: Path) -> None:
+def _animate(figure: Figure, request: Request, path: Path) -> None:
     """The figure is built once; each frame swaps its data. Brightness is relative to each frame's peak."""
     kind = "projection" if request.at is None else "slice"
     frames = [(state.t, *picture(state, kind, request.axis, request.at)) for state in request.frames()]
@@ -270,16 +165,25 @@ def _animate(figure: Figure, request: _Request, path: Path) -> None:
     images[0].save(path, "GIF", save_all=True, append_images=images[1:], duration=120, loop=0)
 
 
-_KINDS: dict[str, Callable[[Figure, _Request], None]] = {
+_KINDS: dict[str, Callable[[Figure, Request], None]] = {
     "projection": _density,
     "slice": _density,
-    "phase": lambda figure, request: draw_phase(figure, request.state(), request.axis, request.at),
+    "phase": lambda figure, request: draw_phase(figure, request.amplitudes(), request.axis, request.at),
     "radial": _radial,
     "spacetime": _spacetime,
-    "series": _series,
-    "velocity": _velocity,
+    "series": series.draw_series,
+    "width": series.draw_width,
+    "velocity": series.draw_velocity,
+    "map": averages.draw_map,
+    "distribution": averages.draw_distribution,
     "dispersion": _dispersion,
 }
+
+
+def usual_kind(source: State | Result | BatchResult) -> str:
+    if isinstance(source, Result) and is_ensemble(source):
+        return "map" if len(source.record["job"]["ensemble"]["over"]) == 2 else "series"
+    return "series" if isinstance(source, BatchResult) else "projection"
 
 
 def plot(
@@ -291,19 +195,28 @@ def plot(
     axis: str | None = None,
     at: int | None = None,
     log: bool = False,
+    variable: str | None = None,
 ) -> Figure:
     """Draw `source`, save it as .png, .svg, .pdf or .gif if a path is given, and return the figure.
 
-    `kind` is projection, slice, phase, radial, spacetime, series, velocity, dispersion or animation.
-    `axis` is the one summed over or cut across, or the one shown against time.
+    `kind` is projection, slice, phase, radial, spacetime, distribution, series, width, map, velocity,
+    dispersion or animation. `axis` is the one summed over or cut across, or the one shown against time.
+    `variable` is what a map shows, such as "mean_x".
     """
     if not isinstance(source, State | Result | BatchResult):
         raise InputError(f"a state or a result is needed, found {brief(source)}")
     path = None if path is None or (isinstance(path, str) and not path) else as_path("path", path)
-    kind, axis = (None if v is None else as_text(name, v) for name, v in (("kind", kind), ("axis", axis)))
+    texts = {"kind": kind, "axis": axis, "variable": variable}
+    kind, axis, variable = (None if v is None else as_text(name, v) for name, v in texts.items())
     t, at = (None if v is None else as_whole(name, v) for name, v in (("t", t), ("at", at)))
     suffix, log = path.suffix.lower() if path else "", as_flag("log", log)
-    usual = "series" if isinstance(source, BatchResult) else "projection" if at is None else "slice"
+    usual = (
+        "map"
+        if variable
+        else "slice"
+        if at is not None and not isinstance(source, BatchResult)
+        else usual_kind(source)
+    )
     kind = kind or ("animation" if suffix == ".gif" else usual)
     if kind not in (*_KINDS, "animation"):
         raise InputError(f"unknown kind of picture {brief(kind)}; {suggestion(kind, [*_KINDS, 'animation'])}")
@@ -312,7 +225,7 @@ def plot(
         raise InputError(f"a picture of kind {kind!r} is saved as {', '.join(allowed)}, found {str(path)!r}")
     figure, request = (
         Figure((6.4, 5.2), dpi=90 if kind == "animation" else 110, layout="constrained"),
-        _Request(source, kind, t, axis, at, log),
+        Request(source, kind, t, axis, at, log, variable),
     )
     if kind != "animation":
         _KINDS[kind](figure, request)
