@@ -3,7 +3,7 @@
 import math
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -111,3 +111,15 @@ def read_mat(path: Path, name: str) -> Sites | np.ndarray:
             if arrays[variable].shape == (1, count):
                 arrays[variable] = arrays[variable].T
         return _named_sites(path, arrays, name)
+
+
+def write_member(
+    archive: zipfile.ZipFile, name: str, shape: tuple[int, ...], dtype: np.dtype, parts: Iterable[np.ndarray]
+) -> None:
+    """One array of an NPZ file, from its consecutive parts."""
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": dtype.str, "fortran_order": False, "shape": shape}
+        )
+        for part in parts:
+            file.write(part.astype(dtype, copy=False).tobytes())

@@ -2,12 +2,16 @@
 
 import os
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from weylwalk.errors import InputError
+from weylwalk.files import distributions
+from weylwalk.files.arrays import write_member
 from weylwalk.files.delimited import MAX_BYTES, WINDOW_MARK, torus_mark
 from weylwalk.model.arguments import as_flag, as_path
 from weylwalk.model.fields import AXES
@@ -17,18 +21,13 @@ from weylwalk.model.torus import Opening
 from weylwalk.store.local import replacing
 from weylwalk.support.units import size_text
 
+if TYPE_CHECKING:
+    import xarray
+
 
 def _write_npz(state: State, path: Path) -> None:
     with zipfile.ZipFile(path, "w") as archive:
-
-        def member(name: str, shape: tuple[int, ...], dtype: np.dtype, parts: Iterable[np.ndarray]) -> None:
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
-                np.lib.format.write_array_header_1_0(
-                    file, {"descr": dtype.str, "fortran_order": False, "shape": shape}
-                )
-                for part in parts:
-                    file.write(part.astype(dtype, copy=False).tobytes())
-
+        member = partial(write_member, archive)
         grids = (block.grid.part(cells) for block in state.blocks for cells in tiles(block.grid.shape))
         member("positions", (state.size, state.dimension), np.dtype(np.int64), map(positions_of, grids))
         rows = (tile.reshape(len(tile), -1).T for _, tile in state.tiles())
@@ -115,12 +114,32 @@ def _write_vti(state: State, path: Path) -> None:
 _WRITERS = {".npz": _write_npz, ".csv": _write_csv, ".vti": _write_vti}
 
 
-def export(state: State | Snapshots, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write `state` as .npz, .csv or .vti. The first two can start a job."""
-    state, path, overwrite = as_state(state), as_path("path", path), as_flag("overwrite", overwrite)
-    if path.suffix.lower() not in _WRITERS:
+def _writer(source: Any, path: Path) -> Callable[[Path], None]:
+    suffix = path.suffix.lower()
+    if getattr(source, "record", {}).get("kind") == "ensemble":
+        source = source.distribution()
+    if "standard_error" in getattr(source, "coords", ()):
+        if suffix not in distributions.WRITERS:
+            raise InputError(
+                f"cannot export a distribution to {path.name!r}: the name must end in .npz or .csv"
+            )
+        return partial(distributions.WRITERS[suffix], source)
+    state = as_state(source)
+    if suffix not in _WRITERS:
         raise InputError(f"cannot export to {path.name!r}: the name must end in .npz, .csv or .vti")
+    return partial(_WRITERS[suffix], state)
+
+
+def export(
+    state: "State | Snapshots | xarray.DataArray", path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    """Write `state` as .npz, .csv or .vti. The first two can start a job.
+
+    Those two also take a `Result.distribution`, and an ensemble stands for its last.
+    """
+    path, overwrite = as_path("path", path), as_flag("overwrite", overwrite)
+    write = _writer(state, path)
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists already: choose another name, or overwrite it")
     with replacing(path) as temporary:
-        _WRITERS[path.suffix.lower()](state, temporary)
+        write(temporary)
