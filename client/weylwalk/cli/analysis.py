@@ -5,6 +5,7 @@ import json
 import math
 import sys
 from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,16 +13,33 @@ import click
 
 from weylwalk.cli.common import json_option, overwrite_option, print_table, result_argument, time_option
 from weylwalk.errors import InputError
+from weylwalk.support.tables import Keys
 from weylwalk.support.units import size_text, time_text
 
 if TYPE_CHECKING:
     from weylwalk.results.result import BatchResult, Result
+
+MAX_TABLE_ROWS = 200_000
+"""Of an ensemble."""
 
 
 def _open(directory: Path) -> "Result | BatchResult":
     from weylwalk.results.result import open_result
 
     return open_result(directory)
+
+
+def _members_text(record: Keys) -> str:
+    ensemble = record["job"]["ensemble"]
+    lengths = {name: len(values) for name, values in ensemble["over"].items()} | {
+        "realisation": ensemble["realisations"]
+    }
+    boxes = [item["cells"] for item in record["items"] if item["kind"] == "part"]
+    held = (
+        "" if record["state"] == "done" else f"{sum(math.prod(b - a for a, b in box) for box in boxes)} of "
+    )
+    axes = " × ".join(f"{name} ({n})" for name, n in lengths.items())
+    return f"{held}{math.prod(lengths.values())} members: {axes}"
 
 
 def print_summary(result: "Result | BatchResult", directory: Path) -> None:
@@ -39,6 +57,8 @@ def print_summary(result: "Result | BatchResult", directory: Path) -> None:
     click.echo(f"{record['kind']} {record['id']} to t = {record['job']['t']}: {outcome}, in {directory}")
     if result.method:
         click.echo(f"method {result.method} on device {result.device} ({record['reason']})")
+    if record["kind"] == "ensemble":
+        click.echo(_members_text(record))
     rows = (
         [
             item["path"],
@@ -47,6 +67,7 @@ def print_summary(result: "Result | BatchResult", directory: Path) -> None:
             size_text(item["bytes"]) + " (window only)" * item.get("windowed", False),
         ]
         for item in record["items"]
+        if item["kind"] != "part"
     )
     print_table(["stored", "t", "norm", "size"], rows)
 
@@ -81,10 +102,12 @@ def _single(directory: Path) -> "Result":
 @time_option
 @overwrite_option
 def export(directory: Path, file: Path, t: int | None, overwrite: bool) -> None:
-    """Write a snapshot, the last by default, as .npz, .csv or .vti."""
+    """Write a snapshot, the last by default, as .npz, .csv or .vti; or an ensemble's distribution."""
     from weylwalk.files import exports
 
-    exports.export(_single(directory).snapshot(t), file, overwrite=overwrite)
+    result = _single(directory)
+    data = result.distribution(t) if result.record["kind"] == "ensemble" else result.snapshot(t)
+    exports.export(data, file, overwrite=overwrite)
     click.echo(f"wrote {file}")
 
 
@@ -92,18 +115,28 @@ def export(directory: Path, file: Path, t: int | None, overwrite: bool) -> None:
 @result_argument
 @time_option
 @click.option("--snapshots", is_flag=True, help="Compute from the snapshots, even if a series was recorded.")
+@click.option("--members", is_flag=True, help="Print each member of an ensemble, and not their mean.")
 @click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
 @json_option
-def observe(directory: Path, t: int | None, snapshots: bool, as_csv: bool, as_json: bool) -> None:
+def observe(
+    directory: Path, t: int | None, snapshots: bool, members: bool, as_csv: bool, as_json: bool
+) -> None:
     """Print observables against time."""
     from weylwalk.analysis.labelled import flat_rows
 
-    rows = flat_rows(_open(directory).observe(t, snapshots=snapshots))
+    dataset = _open(directory).observe(t, snapshots=snapshots, mean=not members)
+    if members and "realisation" not in dataset.dims:
+        raise InputError('--members needs an ensemble that kept them, with keep = "members"')
+    count = dataset["norm"].size if {"realisation", "realisations"} & {*dataset.coords} else 0
+    if count > MAX_TABLE_ROWS and not (as_csv or as_json):
+        raise InputError(f"{count} rows are too many for a table: pass --csv, or one time with --t")
+    first = next(rest := flat_rows(dataset))
+    rows = chain([first], rest)
     if as_json:
-        finite = [
-            {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in row.items()} for row in rows
-        ]
-        click.echo(json.dumps(finite))
+        for n, row in enumerate(rows):
+            finite = {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in row.items()}
+            sys.stdout.write((", " if n else "[") + json.dumps(finite))
+        click.echo("]")
     elif as_csv:
         # Text that a spreadsheet would take for a formula is marked as text.
         guarded = (
@@ -113,10 +146,10 @@ def observe(directory: Path, t: int | None, snapshots: bool, as_csv: bool, as_js
             ]
             for row in rows
         )
-        csv.writer(sys.stdout, lineterminator="\n").writerows([list(rows[0]), *guarded])
+        csv.writer(sys.stdout, lineterminator="\n").writerows(chain([list(first)], guarded))
     else:
         print_table(
-            list(rows[0]), ([f"{v:.8g}" if isinstance(v, float) else v for v in row.values()] for row in rows)
+            list(first), ([f"{v:.8g}" if isinstance(v, float) else v for v in row.values()] for row in rows)
         )
 
 
@@ -130,19 +163,23 @@ def observe(directory: Path, t: int | None, snapshots: bool, as_csv: bool, as_js
 )
 @click.option(
     "--kind",
-    help="projection (default), slice, phase, radial, series, spacetime, velocity, dispersion or animation.",
+    help="projection, slice, phase, radial, spacetime, distribution, series, width, map, velocity, "
+    "dispersion or animation.",
 )
 @time_option
 @click.option("--axis", type=click.Choice(["x", "y", "z"]), help="The axis to sum over or cut across.")
 @click.option("--at", type=int, help="Where to cut a slice; 0 by default.")
+@click.option("--variable", help="What a map shows: a column of `observe`, mean_x by default.")
 @click.option("--log", is_flag=True, help="A logarithmic scale.")
 def plot(directory: Path, file: Path | None, out: Path | None, **options: Any) -> None:
     """Draw a picture of a result, with no display."""
     from weylwalk.pictures import plots
 
-    kind = options["kind"] or "projection"
+    result = _open(directory)
+    usual = plots.usual_kind(result) if result.record.get("kind") == "ensemble" else "projection"
+    kind = options["kind"] or ("map" if options["variable"] else usual)
     path = out or file or directory / f"{kind}.{'gif' if kind == 'animation' else 'png'}"
-    plots.plot(_open(directory), path, **options)
+    plots.plot(result, path, **options)
     click.echo(f"wrote {path}")
 
 

@@ -16,6 +16,8 @@ def describe(status: Status | BatchStatus) -> str:
     if status.state == "queued":
         return status.reason
     eta = f", {time_text(status.eta)} left" if status.eta else ""
+    if status.kind == "ensemble":
+        return f"{status.state}{eta}"
     return f"{status.state}, t = {status.t_done}/{status.t}{eta}"
 
 

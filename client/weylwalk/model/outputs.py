@@ -12,7 +12,7 @@ from weylwalk.model.fields import AXES
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Grid
 from weylwalk.model.layout import Layout
-from weylwalk.model.series import DIMENSIONS, ERROR
+from weylwalk.model.series import DIMENSIONS, ERROR, is_column
 from weylwalk.model.state import outer_index
 from weylwalk.support.units import size_text
 
@@ -131,7 +131,7 @@ class Outputs:
         folded = [name.lower() for name in taken]
         if twice := [name for name in own if folded.count(name.lower()) > 1]:
             raise InputError(f"an ensemble's result would have two variables named {twice[0]!r}: rename one")
-        if clashes := [name for name in self.ensemble.over if name in taken]:
+        if clashes := [name for name in self.ensemble.over if name in taken or is_column(name)]:
             raise InputError(
                 f"ensemble.over.{clashes[0]}: the result has another use for this name; rename the parameter"
             )

@@ -19,11 +19,16 @@ _TAKEN = re.compile(
 )
 
 
+def is_column(name: str) -> bool:
+    """Whether a table of a series may have a column of its own by this name."""
+    return bool(_TAKEN.fullmatch(name))
+
+
 def _series_name(name: str) -> str:
     """It becomes the name of a folder and of a column."""
     if not re.fullmatch(r"[A-Za-z]\w{0,63}", name, re.ASCII):
         raise ValueError(f"a name is an ASCII letter and up to 63 more, or digits or _; found {brief(name)}")
-    if _TAKEN.fullmatch(name.lower()):
+    if is_column(name.lower()):
         raise ValueError(f"the series already has a {name!r}: choose another name")
     return name
 
