@@ -42,7 +42,7 @@ def test_what_cannot_fit_is_refused_with_advice():
     with pytest.raises(ww.InputError, match=r"try a smaller lattice.period$"):
         make_plan(spec(t=9, lattice={"period": [10**4] * 3}, precision="single"), LAPTOP)
     with pytest.raises(ww.InputError, match=r"needs 68.7 MB of disk, and 1 MB is free"):
-        require_disk(make_plan(spec(t=128), LAPTOP).disk, 10**6, evolution=True)
+        require_disk(make_plan(spec(t=128), LAPTOP).disk, 10**6, spec(t=128))
 
 
 def test_devices():

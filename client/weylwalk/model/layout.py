@@ -143,10 +143,12 @@ def sampled(times: Sequence[int], groups: int) -> list[tuple[int, float]]:
 
 def _ways_to_shrink(spec: Evolution) -> list[str]:
     """Only what the job does not have already, and could use."""
+    jumps = spec.free and not spec.ensemble
     ways = {
+        "fewer snapshots or observations": spec.ensemble,
         "a smaller lattice.period" if spec.period else "a torus (lattice.period)": True,
-        "a smaller [region]" if spec.window else "a [region]": spec.free and not spec.period,
-        "an [absorber]": not (spec.free or spec.period or spec.absorber),
+        "a smaller [region]" if spec.window else "a [region]": jumps and not spec.period,
+        "an [absorber]": not (jumps or spec.period or spec.absorber),
         'precision = "single"': spec.precision == "double",
         "`weylwalk amplitude` for single sites": spec.weyl_sign and not spec.period,
     }
@@ -161,9 +163,11 @@ def too_large(spec: Spec, needed: float, available: float, what: str = "memory")
     )
 
 
-def require_disk(needed: float, free: float | None, *, evolution: bool, what: str = "the job") -> None:
+def require_disk(needed: float, free: float | None, spec: Spec, what: str = "the job") -> None:
     if free is not None and needed > free:
+        remedy = "fewer snapshots, or a [region]" if isinstance(spec, Evolution) else "a smaller window"
+        if isinstance(spec, Evolution) and spec.ensemble and spec.ensemble.keep == "members":
+            remedy = f'ensemble.keep = "mean", a larger observe_every, {remedy}'
         raise InputError(
-            f"{what} needs {size_text(needed)} of disk, and {size_text(free)} is free; "
-            f"try {'fewer snapshots, or a [region]' if evolution else 'a smaller window'}"
+            f"{what} needs {size_text(needed)} of disk, and {size_text(free)} is free; try {remedy}"
         )

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from weylwalk.client.prepare import make_request
 from weylwalk.files.jobs import read_job_file
+from weylwalk.model.exact import Spec, kind_of
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout, require_disk
 from weylwalk.store.local import LocalStore
@@ -13,6 +14,7 @@ from weylwalk.support.units import size_text, time_text
 from weylwalk_worker.devices.resources import Resources, local_resources
 from weylwalk_worker.engine.ring import Frame
 from weylwalk_worker.methods.compilation import compilation_seconds
+from weylwalk_worker.methods.ensembles.division import Division
 from weylwalk_worker.methods.planner import Plan, make_plan
 
 WRITTEN_PER_SECOND = 3e8
@@ -26,17 +28,24 @@ def _memory(plans: list[Plan], resources: Resources) -> str:
     return text
 
 
+def _members(specs: list[Spec]) -> str:
+    ensembles = [spec for spec in specs if isinstance(spec, Evolution) and spec.ensemble]
+    parts = sum(Division(spec).parts for spec in ensembles)
+    return f"{sum(spec.members for spec in ensembles)}, in {parts} part{'s' * (parts > 1)}"
+
+
 def _kernel_source(spec: Evolution, device: str) -> str:
-    layout, texts = Layout(spec), []
+    layout, texts, flocks = Layout(spec), [], spec.ensemble and Division(spec).flocks(device)
     for kernel in dict.fromkeys(Frame(layout, family).step.program.kernel for family in layout.families):
         if device == "gpu":
-            from weylwalk_worker.backends.cuda.stepping.emitter import source
+            from weylwalk_worker.backends.cuda.stepping.emitter import flock_source, source
 
-            texts.append(source(kernel, spec.dtype))
+            texts.append((flock_source if flocks else source)(kernel, spec.dtype))
         else:
+            from weylwalk_worker.backends.cpu.flocks.flock import listed_sweep
             from weylwalk_worker.backends.cpu.stepping.compiling import listed_source
 
-            texts.append(listed_source(kernel, spec.dtype))
+            texts.append((listed_sweep if flocks else listed_source)(kernel, spec.dtype))
     return "\n".join(texts)
 
 
@@ -55,7 +64,7 @@ def plan_report(job_file: Path, *, as_json: bool) -> str:
     plans = [make_plan(spec, resources) for spec in specs]
     disk, free = sum(plan.disk for plan in plans), LocalStore(".").free_bytes()
     what = "the sweep" if request.axes else "the job"
-    require_disk(disk, free, evolution=isinstance(specs[0], Evolution), what=what)
+    require_disk(disk, free, specs[0], what=what)
     compiling = compilation_seconds(list(zip(specs, plans, strict=True)))
     if as_json:
         entries = [
@@ -66,6 +75,7 @@ def plan_report(job_file: Path, *, as_json: bool) -> str:
     seconds = sum(plan.seconds for plan in plans) + sum(compiling) + disk / WRITTEN_PER_SECOND
     rows = {
         "jobs": len(plans),
+        **({"members": _members(specs)} if kind_of(specs[0]) == "ensemble" else {}),
         "method": ", ".join(sorted({plan.method for plan in plans})),
         "device": f"{plans[0].device} ({plans[0].reason})",
         "memory": _memory(plans, resources),

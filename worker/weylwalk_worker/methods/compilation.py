@@ -12,11 +12,20 @@ from weylwalk_worker.methods.catalogue import evolver_for
 from weylwalk_worker.methods.planner import Plan
 
 LOADING_SECONDS = 0.8
-COMPILING_SECONDS = {"Steps": 3.0, "Spectral": 4.0, "PointSource": 9.0, "PathSum": 3.0, "closed form": 3.5}
+COMPILING_SECONDS = {
+    "Steps": 3.0,
+    "ensemble": 2.0,
+    "Spectral": 4.0,
+    "PointSource": 9.0,
+    "PathSum": 3.0,
+    "closed form": 3.5,
+}
 """On the CPU. NVRTC's times are taken to be the same."""
 
 
 def _name(spec: Spec, plan: Plan) -> str:
+    if isinstance(spec, Evolution) and spec.ensemble:
+        return "ensemble"
     return evolver_for(spec, plan.method).__name__ if isinstance(spec, Evolution) else plan.method
 
 

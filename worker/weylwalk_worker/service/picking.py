@@ -94,7 +94,7 @@ class Picker:
         plan = self._place(spec, others)
         if isinstance(plan, Plan):
             if fields["epoch"] == "0":
-                require_disk(plan.disk, self._store.free_bytes(), evolution=isinstance(spec, Evolution))
+                require_disk(plan.disk, self._store.free_bytes(), spec)
             plan = replace(plan, reason=fields.get("gpu_failure", plan.reason))
         return spec, plan
 

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from weylwalk_worker.backends.cpu import simd
 from weylwalk_worker.backends.cpu.flocks.emitter import CALL, group_module
-from weylwalk_worker.backends.cpu.stepping.compiling import RowFunction, compile_module, lanes_for
+from weylwalk_worker.backends.cpu.stepping.compiling import RowFunction, compile_module, lanes_for, listed
 from weylwalk_worker.backends.cpu.threads import aligned_zeros
 from weylwalk_worker.backends.flocks import Findings, Tour, moments
 from weylwalk_worker.backends.stepping import Loaded
@@ -27,6 +27,10 @@ def _compiled(kernel: Kernel, dtype: np.dtype, wires: int, depth: int = 1) -> Ro
     return compile_module(
         group_module(kernel, dtype == np.complex128, lanes_for(dtype), wires, depth), kernel
     )
+
+
+def listed_sweep(kernel: Kernel, dtype: np.dtype) -> str:
+    return listed(kernel, group_module(kernel, dtype == np.complex128, lanes_for(dtype), kernel.wires, 1))
 
 
 def deepest(kernel: Kernel) -> int:
