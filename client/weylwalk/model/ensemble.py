@@ -65,8 +65,12 @@ class Ensemble(Frozen):
     def size(self) -> int:
         return self.points * self.realisations
 
+    def cells(self, members: np.ndarray) -> list[np.ndarray]:
+        """Along each axis. NumPy 2.4's `unravel_index` is wrong for a column of over 8192 indices."""
+        return [members // math.prod(self.shape[axis + 1 :]) % n for axis, n in enumerate(self.shape)]
+
     def point(self, member: int) -> dict[str, float]:
-        cells = np.unravel_index(member, self.shape)
+        cells = self.cells(np.array(member))
         return {name: values[cell] for (name, values), cell in zip(self.over.items(), cells, strict=False)}
 
     def label(self, member: int) -> str:

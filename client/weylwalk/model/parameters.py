@@ -78,7 +78,7 @@ class Names(Frozen):
     def numbers(self, members: np.ndarray) -> Leaves:
         """For the members of the ensemble with these indices, the values of the leaves that vary."""
         assert self.ensemble
-        *cells, realisations = np.unravel_index(members, self.ensemble.shape)
+        *cells, realisations = self.ensemble.cells(members)
         axes = zip(self.ensemble.values.items(), cells, strict=True)
         numbers = {named_leaf(name).detail: values[chosen] for (name, values), chosen in axes}
         return numbers | ({REALISATION.detail: realisations * 1.0} if self.ensemble.realisations > 1 else {})
