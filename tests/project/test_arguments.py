@@ -15,6 +15,7 @@ from weylwalk.client.keys import JobKeys
 
 LINE = {"walk": {"kind": "coined"}, "method": "spectral"}
 EVOLUTION, BATCH = (ww.open_result(DATA / "format1" / name) for name in ("evolution", "batch"))
+ENSEMBLE = ww.open_result(DATA / "ensemble1/done")
 STATE, TABLE = EVOLUTION.snapshot(), ww.open_result(DATA / "format1/table").table()
 ZERO = ww.from_array(np.zeros((2, 3)))
 WRONG = [
@@ -23,7 +24,7 @@ WRONG = [
     *([], [1], (0, 2), [1, "x"], [[1, 2], [3]], [None] * 3, [float("nan"), 0, 0], [(0, 2)] * 3, {1, 2}),
     *({}, {"x": (0, 2)}, {1: 2}, {"kind": ["point"]}, range(10**12), slice(2), object(), print, int),
     *(np.zeros((2, 3)), np.zeros(0), np.array(["a"]), np.array([{}]), np.ones((1,) * 6)),
-    *(STATE, ZERO, STATE.crop([(9, 9)] * 3), EVOLUTION, BATCH, TABLE, ww.point()),
+    *(STATE, ZERO, STATE.crop([(9, 9)] * 3), EVOLUTION, BATCH, ENSEMBLE, TABLE, ww.point()),
 ]
 
 
@@ -87,6 +88,7 @@ def calls(client):
             "axis": "x",
             "at": 1,
             "log": False,
+            "variable": None,
         },
         ww.Client: {"connect": "none.toml"},
         ww.Client.local: {"directory": Path(__file__, "none"), "workers": 0},
@@ -97,8 +99,11 @@ def calls(client):
         STATE.coordinates: {"axis": 0},
         STATE.load: {"copy": True},
         EVOLUTION.snapshot: {"t": 3},
-        EVOLUTION.observe: {"t": None, "snapshots": False},
-        BATCH.observe: {"t": None, "snapshots": False},
+        **{
+            one.observe: {"t": None, "snapshots": False, "mean": False}
+            for one in (EVOLUTION, BATCH, ENSEMBLE)
+        },
+        **{one.distribution: {"t": 3} for one in (EVOLUTION, ENSEMBLE)},
         BATCH.__getitem__: {"which": 0},
         TABLE.propagator: {"at": (0, 0, 0)},
         TABLE.amplitude: {"at": (0, 0, 0)},

@@ -33,17 +33,19 @@ class Assembly:
 
     def _write(self, kind: str, t: int, arrays: Mapping[str, Array], own: Mapping[str, np.ndarray]) -> Write:
         """A parameter whose name would not do for a folder on every disk has its values in `_over_N`."""
-        over, stored = self._ensemble.over, dict(arrays)
+        over, stored = self._ensemble.values, dict(arrays)
         stored |= {name: Array.of(values, name) for name, values in own.items()}
         uses = Counter(name.lower() for name in (*stored, *over))
-        for n, (name, values) in enumerate(over.items()):
-            plain = re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) and uses[name.lower()] == 1
-            stored[name if plain else f"_over_{n}"] = Array.of(np.array(values), name)
-        attributes = {
+        attributes: Keys = {
             "format": f"weylwalk-ensemble-{kind}",
             "t": t,
             "realisations": self._ensemble.realisations,
         }
+        for n, (name, values) in enumerate(over.items()):
+            plain = re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) and uses[name.lower()] == 1
+            stored[name if plain else f"_over_{n}"] = Array.of(values, name)
+        if renamed := [name for name in stored if name.startswith("_over_")]:
+            attributes["coordinates"] = " ".join(renamed)
         return lambda store, prefix: {**write_group(store, prefix, stored, attributes), "t": t}
 
     def _linked(self, array: Array, name: str, axes: int) -> Array:
