@@ -22,6 +22,7 @@ from weylwalk.queue.connection import Connection
 
 ROOT = Path(__file__).parent.parent
 WEYLWALK = [sys.executable, "-m", "weylwalk"]
+ONE_THREAD = {"WEYLWALK_THREADS": "1"}
 
 
 def until(condition, timeout=90):
@@ -190,3 +191,34 @@ class Processes:
 
     def cli(self, verb, *arguments, **options):
         return cli(verb, "--connect", self.connection, *arguments, **options)
+
+
+class Cluster(Processes):
+    """Workers are kept from one test to the next for as long as they survive."""
+
+    workers = ()
+
+    def crew(self, count):
+        self.workers = [worker for worker in self.workers if worker.poll() is None]
+        self.workers += [
+            self.worker("--device=cpu", env=ONE_THREAD) for _ in range(count - len(self.workers))
+        ]
+        for worker in self.workers:
+            self.entry(worker)
+
+    def holder(self, job):
+        name = until(lambda: job.status().worker)
+        return next(worker for worker in self.workers if worker.name == name)
+
+    def computing(self, job):
+        """The process that runs the job, once it has got somewhere."""
+        attempts = until(
+            lambda: (status := job.status()).state == "running" and status.t_done and status.attempts
+        )
+        return psutil.Process(self.entry(self.holder(job))["pid"]), attempts
+
+
+def kill_family(cluster, worker):
+    for member in cluster.family(worker):
+        member.kill()
+    worker.wait()

@@ -10,6 +10,8 @@ import pytest
 import weylwalk as ww
 from no_gpu.stand_in import StandIn, needs_linux, stub_driver
 from processes import ROOT, cli, job_file, until
+from weylwalk.client.prepare import prepare
+from weylwalk.queue.status import ledger_fields
 from weylwalk_worker import amplitude, evolve
 
 pytestmark = needs_linux
@@ -20,6 +22,26 @@ ENDLESS = {"t": 10**9, "method": "step", "lattice": {"period": [128] * 3}, "chec
 
 def assert_close(result, expected):
     assert np.abs(result.snapshot().sites()[1] - expected.snapshot().sites()[1]).max() < 1e-14
+
+
+def share_an_ensemble(client):
+    """Between the GPU and the CPU. The parts are set to be tiny, since the stand-in is slow."""
+    keys = {"t": 300, "walk": ww.Coined(), "potential": {"kind": "formula", "phi": "random(x, t)"}}
+    spec, _ = prepare(ww.point(), keys | {"ensemble": {"realisations": 20_000}})
+    client._ledger.submit({"e" * 16: ledger_fields("ensemble", spec.plain(), tile=[1])})
+    job = client.job("e" * 16)
+
+    def members():
+        return {item["device"]: item["index"] for item in job.result(partial=True).record["items"]}
+
+    until(lambda: len(members()) == 2)
+    job.cancel()
+    job.wait(60)
+    for member in members().values():
+        found = job.result(partial=True).observe()["covariance"][member].item()
+        assert found == pytest.approx(
+            evolve(ww.point(), realisation=member, **keys).observe()["covariance"].item(), abs=1e-9
+        )
 
 
 def test_a_job_waits_for_the_gpu_that_is_starting(tmp_path, monkeypatch):
@@ -41,6 +63,7 @@ def test_a_job_waits_for_the_gpu_that_is_starting(tmp_path, monkeypatch):
         assert_close(on_gpu, expected := evolve(layered, t=9))
         assert np.abs(on_gpu.observe()["near"] - expected.observe()["near"]).max() < 1e-14
         assert client.amplitude(9, (1, 3, -5), device="gpu") == amplitude(9, (1, 3, -5))
+        share_an_ensemble(client)
         until(lambda: not gpu.holds_memory)
 
         status = client.submit(ww.point(), device="gpu", **CUBE).wait(60)

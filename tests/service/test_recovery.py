@@ -10,11 +10,10 @@ import psutil
 import pytest
 
 import weylwalk as ww
-from processes import WEYLWALK, Processes, alive, small_disk, until
+from processes import ONE_THREAD, WEYLWALK, Cluster, alive, kill_family, small_disk, until
 from weylwalk.queue.ledger import Claim
 from weylwalk_worker import evolve
 
-ONE_THREAD = {"WEYLWALK_THREADS": "1"}
 PACKET = {
     "method": "step",
     "lattice": {"period": [128] * 3},
@@ -23,33 +22,10 @@ PACKET = {
 ENDLESS = PACKET | {"t": 10**9, "snapshots": [101]}
 
 
-class Cluster(Processes):
-    """Workers are kept from one test to the next for as long as they survive."""
-
-    def crew(self, count):
-        self.workers = [worker for worker in self.workers if worker.poll() is None]
-        self.workers += [
-            self.worker("--device=cpu", env=ONE_THREAD) for _ in range(count - len(self.workers))
-        ]
-        for worker in self.workers:
-            self.entry(worker)
-
-    def holder(self, job):
-        name = until(lambda: job.status().worker)
-        return next(worker for worker in self.workers if worker.name == name)
-
-    def computing(self, job):
-        """The process that runs the job, once it has got somewhere."""
-        attempts = until(
-            lambda: (status := job.status()).state == "running" and status.t_done and status.attempts
-        )
-        return psutil.Process(self.entry(self.holder(job))["pid"]), attempts
-
-
 @pytest.fixture(scope="module", params=["embedded", "redis-server"])
 def cluster(request, tmp_path_factory):
     with Cluster(tmp_path_factory.mktemp("cluster")) as started:
-        started.workers, started.embedded = [], request.param == "embedded"
+        started.embedded = request.param == "embedded"
         started.serve("--workers=0", env={} if started.embedded else {"WEYLWALK_BROKER": started.redis()})
         yield started
 
@@ -67,12 +43,6 @@ def assert_identical(result, expected):
         assert found.grid == block.grid and found.load().tobytes() == block.load().tobytes()
     found, series = result.observe(), expected.observe()
     assert np.array_equal(found["t"], series["t"]) and np.abs(found["spin"] - series["spin"]).max() < 1e-13
-
-
-def kill_family(cluster, worker):
-    for member in cluster.family(worker):
-        member.kill()
-    worker.wait()
 
 
 def test_kill_in_a_step(cluster, long_job):
