@@ -6,6 +6,7 @@ from typing import NamedTuple
 import weylwalk as ww
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
+from weylwalk_worker.backends.cuda.flock import SHARED_BYTES
 from weylwalk_worker.backends.cuda.runtime import OPTIONS
 from weylwalk_worker.backends.cuda.stepping import emitter
 from weylwalk_worker.engine.probe import compile_probe
@@ -24,11 +25,28 @@ class Use(NamedTuple):
     registers: int
 
 
-def sweep_and_probe(**keys):
+def _kernels(keys):
     spec = Evolution.parse({"t": 9, "initial": ww.point(), **keys})
     layout = Layout(spec)
-    programs = Frame(layout, layout.families[0]).step.program, compile_probe(spec.dynamics)
-    return [emitter.source(program.kernel, spec.dtype) for program in programs]
+    return (
+        spec.dtype,
+        Frame(layout, layout.families[0]).step.program.kernel,
+        compile_probe(spec.dynamics).kernel,
+    )
+
+
+def sweep_and_probe(**keys):
+    dtype, *kernels = _kernels(keys)
+    return [emitter.source(kernel, dtype) for kernel in kernels]
+
+
+def steps_and_glance(**keys):
+    """Those of an ensemble, with the most shared memory that a member gets."""
+    dtype, step, probe = _kernels(keys)
+    return [
+        emitter.flock_source(step, dtype, SHARED_BYTES[-1] // dtype.itemsize),
+        emitter.flock_source(probe, dtype),
+    ]
 
 
 def resources_used(text, architecture):

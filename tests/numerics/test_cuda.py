@@ -8,7 +8,7 @@ from collections import Counter
 import pytest
 
 import weylwalk as ww
-from no_gpu.compiled import CUPY_ADDS, resources_used, sweep_and_probe
+from no_gpu.compiled import CUPY_ADDS, resources_used, steps_and_glance, sweep_and_probe
 from no_gpu.host import HostRuntime, all_kernels, kernel_names
 from weylwalk.model.formulas.scope import Scope
 from weylwalk.model.job import Evolution
@@ -44,6 +44,8 @@ def every_source():
             yield from sweep_and_probe(walk=walk, precision=precision)
     for walk in (ww.Weyl(), ww.Dirac(0.5)):
         yield sweep_and_probe(walk=walk, potential={"kind": "linear", "gradient": [1, 2, 3]})[0]
+    yield from steps_and_glance(walk=ww.Coined(), potential={"kind": "formula", "phi": "random(x, t)"})
+    yield from steps_and_glance(walk=ww.Coined(2), precision="single")
 
 
 @needs_nvrtc

@@ -43,6 +43,12 @@ def test_slabs_and_long_hops(evolve_on, monkeypatch):
         assert abs(ww.overlap(found, evolve_on(CpuBackend(), start, **keys)) - 1) < 1e-14
 
 
+def test_members_too_large_for_shared_memory():
+    case = next(c for c in checks(short=False) if c.name == "an ensemble past shared memory")
+    with RaceRuntime() as runtime:
+        assert not judge(case, CudaBackend(runtime), {"reference": case.expected()})[0].problem
+
+
 def test_the_kernels_for_many_components(evolve_on):
     keys = {"walk": {"kind": "coined", "dimension": 3, "coin": "grover"}, "method": "spectral"}
     with RaceRuntime() as runtime:
@@ -58,8 +64,21 @@ def test_the_kernels_for_many_components(evolve_on):
         (STEP, "* gridDim.x + blockIdx.x] = value", "* gridDim.x] = value", "order of its blocks"),
         (STEP, "around(to_plane + i, planes)", "around(from_plane + i, planes)", "order of its blocks"),
         (STEP, "* cells + cell.k] =", "* cells + cell.k + 1] =", "SEGV"),
+        (
+            "an ensemble in 1+1",
+            "__syncthreads();\n        const i64 *extent",
+            "const i64 *extent",
+            "data race",
+        ),
     ],
-    ids=["no barrier", "past shared memory", "between blocks", "in place", "past an array"],
+    ids=[
+        "no barrier",
+        "past shared memory",
+        "between blocks",
+        "in place",
+        "past an array",
+        "between the steps of a member",
+    ],
 )
 def test_a_fault_is_caught(case, old, new, report):
     with RaceRuntime(replacing(old, new)) as runtime, pytest.raises(KernelFault, match=report):

@@ -112,6 +112,31 @@ def _evolution(name: str, precision: str, start: State | None, **keys: object) -
     return Check(name, precision, run, expected, TOLERANCE[precision])
 
 
+def _ensemble(name: str, precision: str, start: State, **keys: object) -> Check:
+    """The observations of three members with disorder, and their mean distribution on a torus."""
+    keys |= {"potential": {"kind": "disorder", "strength": 3}, "ensemble": {"realisations": 3}}
+    spec, inputs = prepare(start, keys | {"precision": precision})
+    box = _box(spec, start)
+
+    def flat(p: np.ndarray, observed: Keys) -> np.ndarray:
+        numbers = [observed[key] for key in ("norm", "absorbed", "spin")]
+        return np.append(p / p.max(), [*numbers, np.divide(observed["mean"], box.shape[0])])
+
+    def run(backend: Backend) -> np.ndarray:
+        result = run_in_memory(spec, inputs, Plan("step", 0, 0, 0, backend.name), backend)
+        last = {str(key): values.values[:, -1] for key, values in result.observe().items()}
+        last |= {"mean": last["mean"][:, 0], "spin": last["spin"][:, 1]}
+        return flat(result.distribution().values, last)
+
+    def expected() -> np.ndarray:
+        members = [reference.stepped(spec.member(n), reference.dense(start, box), box) for n in range(3)]
+        each = [_observables(psi, box) for psi in members]
+        p = (np.abs(members) ** 2).sum(axis=1).mean(axis=0)
+        return flat(p, {key: [own[key] for own in each] for key in each[0]})
+
+    return Check(name, precision, run, expected, TOLERANCE[precision])
+
+
 def _box(spec: Evolution, start: State | None) -> Grid:
     """The torus; or all that the state can reach, so that nothing goes round."""
     ones = (1,) * spec.walk.axes
@@ -172,6 +197,9 @@ def _short(precision: str) -> Iterator[Check]:
         "layers in 2+1, with every function", start=_state(2, 5, 9, spacing=1), t=3, method="step", **_LAYERS
     )
     yield job("Dirac jump in 1+1", t=9, method="spectral", **line)
+    lossy = Layers([Coin("hadamard"), Shift([1, -1]), Absorb("x > 2")])
+    around: Keys = {"t": 3, "lattice": {"period": [301]}, "walk": lossy}
+    yield _ensemble("an ensemble in 1+1", precision, _state(2, 280, spacing=1), **around)
     if precision == "double":
         yield job("Weyl path sum", start=None, t=7, method="pathsum")
         yield _amplitude(7, (3, -1, 1))
@@ -197,6 +225,9 @@ def _long(precision: str) -> Iterator[Check]:
     around: Keys = {"lattice": {"period": [6, 20, 22]}, "potential": {"kind": "disorder", "strength": 1}}
     yield job("long hops in 3+1", start=_state(2, 3, 4, 9, spacing=1), t=5, method="step", walk=far, **around)
     yield job("Grover jump in 3+1", start=_state(6, 3, 4, 9, spacing=1), t=5, method="spectral", walk=grover)
+    plane = Layers([Coin("hadamard"), Shift([[1, 1], [-1, -1]]), Absorb("x > y")])
+    around = {"t": 3, "lattice": {"period": [47, 41]}, "walk": plane}
+    yield _ensemble("an ensemble past shared memory", precision, _state(2, 30, 30, spacing=1), **around)
     if precision == "double":
         yield job("Weyl path sum to t = 30", start=None, t=30, method="pathsum")
         yield _amplitude(24, (8, -6, 2))
