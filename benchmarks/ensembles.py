@@ -106,41 +106,43 @@ def _jax_diagram(member: Any) -> Any:
     return _scan(step, jnp.arange(-100.0, 101), 100, 100)
 
 
-def _over_jax(
-    client: ww.Client, work: str, job: Job, member: Any, batches: tuple[int, ...], target: int
-) -> Row:
-    """JAX is timed for each member, already compiled, at whichever size of batch suits it best."""
+def _jax_seconds(member: Callable[[Any], Any], size: int, ours: np.ndarray) -> float:
+    """For each member of one `vmap` of this size, already compiled. Its variances must be `ours`."""
     import jax
 
-    ours, batched = through(client, job), jax.jit(jax.vmap(member))
-    seconds = []
-    for size in batches:
-        theirs = np.asarray(batched(np.arange(size)))[:, -1, 2]
-        if not (error := np.abs(theirs - ours[:size]).max() / ours.max()) < 1e-10:
-            raise RuntimeError(f"{work}: the variances differ by {error}")
-        seconds += [
-            each / size
-            for each in best(partial(lambda n: batched(np.arange(n)).block_until_ready(), size), rounds=2)
-        ]
-    (own,) = best(partial(through, client, job), rounds=2)
-    text = f"{own:.2f} s: {1e6 * own / len(ours):.0f} against {1e6 * min(seconds):.0f} µs a member"
-    return at_least(
-        f"{work}, through the queue, over JAX `vmap`", text, min(seconds) * len(ours) / own, target
-    )
+    batched, members = jax.jit(jax.vmap(member)), np.arange(size)
+    error = np.abs(np.asarray(batched(members))[:, -1, 2] - ours[:size]).max() / ours.max()
+    if not error < 1e-10:
+        raise RuntimeError(f"the variances of JAX differ by {error}")
+    return best(lambda: batched(members).block_until_ready(), rounds=2)[0] / size
+
+
+def _against(work: str, own: float, members: int, theirs: float, target: float) -> Row:
+    text = f"{own:.2f} s: {1e6 * own / members:.0f} against {1e6 * theirs:.0f} µs a member"
+    return at_least(work, text, theirs * members / own, target)
 
 
 def ensembles() -> Iterator[Row]:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    static, noisy = line("random(x) - 0.5", 8000), line("random(x, t) - 0.5", 8000)
+    lines = {
+        "8000 lines with disorder to t = 1000": "random(x)",
+        "The same with noise in x and t": "random(x, t)",
+    }
     with service(1, THREADS) as client:
-        compare = partial(_over_jax, client)
-        yield compare(
-            "8000 lines with disorder, t = 1000", static, partial(_jax_line, False), (4, 32, 256), 10
-        )
-        yield compare("The same with noise in x and t", noisy, partial(_jax_line, True), (4, 32), 5)
-        yield compare("A 100 × 100 phase diagram, t = 100", DIAGRAM, _jax_diagram, (32, 400, 10_000), 5)
+        for noisy, (work, phi) in enumerate(lines.items()):
+            ours = through(client, job := line(f"{phi} - 0.5", 8000))
+            theirs = min(_jax_seconds(partial(_jax_line, bool(noisy)), size, ours) for size in (4, 16, 64))
+            (own,) = best(partial(through, client, job), rounds=3 - 2 * noisy)
+            yield _against(
+                f"{work}, through the queue, over JAX in its best batches", own, 8000, theirs, 10 - 5 * noisy
+            )
+        ours, work = through(client, DIAGRAM), "A 100 × 100 phase diagram to t = 100, through the queue"
+        *batches, whole = (_jax_seconds(_jax_diagram, size, ours) for size in (32, 400, len(ours)))
+        (own,) = best(partial(through, client, DIAGRAM), rounds=5)
+        yield _against(f"{work}, over one JAX `vmap`", own, len(ours), whole, 5)
+        yield _against("The same, over JAX in its best batches", own, len(ours), min(batches), 5)
 
 
 def ensemble_scaling() -> Iterator[Row]:
