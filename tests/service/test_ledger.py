@@ -203,3 +203,37 @@ def test_a_key_of_the_first_release_still_names_its_job(ledger, name):
         ledger._redis.set(f"weylwalk:{name}", f'{{"jobs": ["{"0" * 16}", "{name[-16:]}"]}}')
     found = ledger.reserve(name, "old")
     assert (found.identifier, found.accepted) == (name, "old")
+
+
+def test_parts_are_leased_in_order_and_committed_once(ledger):
+    ledger._redis.flushall()
+    ledger.submit({(job := "1" * 16): entry(5)})
+    claim = ledger.claim(job, 0, "lead", 60)
+
+    def take(count, seconds=60, steal=False):
+        return ledger.take_parts(job, count, seconds, steal=steal), ledger.queued_ids(0, 9) == [job]
+
+    assert ledger.want_parts(claim, list(range(12)), {"shared": 1})
+    assert take(11) == ((12, list(range(11))), True) and take(5, seconds=-1) == ((12, [11]), True)
+    assert take(5) == ((12, [11]), False) and take(5) == ((12, []), False)
+    ledger.release_parts(job, [7])
+    assert ledger.queued_ids(0, 9) == [job] and take(5)[0] == (12, [7])
+    assert take(1, steal=True)[0] == (12, [0])
+    assert ledger.commit_part(job, 0, {"by": "a"}) and ledger.commit_part(job, 0, {"by": "a"})
+    assert not ledger.commit_part(job, 0, {"by": "b"}) and ledger.with_items(job)[1] == [{"by": "a"}]
+    assert ledger.renew_parts(job, [0, 1], 60) == ("ok", 11, [0])
+
+    ledger.bury(claim, "died")
+    assert ledger.renew_parts(job, [1], 60)[0] == "ok" and ledger.commit_part(job, 1, {"by": "b"})
+    assert not ledger.want_parts(claim, [0], {}) and ledger.job(job)["deaths"] == "0"
+    ledger.release_parts(job, [2])
+    assert take(1) == ((10, []), True), "it waits for a lead"
+    claim = ledger.claim(job, 1, "next", 60)
+    ledger.cancel([job])
+    assert take(1) == ((10, []), False) and ledger.renew_parts(job, [], 60)[0] == "cancel"
+    ledger.finish(claim, "done", "", {})
+    assert ledger.with_items(job)[1] == [] and ledger.renew_parts(job, [2], 60) == ("fenced", 0, [2])
+    ledger.delete([job])
+    ledger.release_parts(job, [3])
+    assert not ledger.commit_part(job, 3, {"by": "late"}) and take(1) == ((0, []), False)
+    assert ledger._redis.keys(f"*{job}") == []
