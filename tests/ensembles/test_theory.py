@@ -100,6 +100,19 @@ def test_noise_averages_give_decoherence(p, variance):
         require_within_errors(found.sel(x=slice(-20, 20)), exact[15:-15])
 
 
+def test_the_other_channels_of_the_manual():
+    """Measuring the position in every step gives a binomial too, and flips shrink ⟨σ_z⟩ by 1 − 2p."""
+    keys = {"t": 6, "ensemble": {"realisations": 20_000}, "parameters": {"p": 1}}
+    layers = [{"coin": "hadamard"}, {"shift": [1, -1]}, {"phase": "2*pi*random(x, t)*(random(t) < p)"}]
+    found = study("noise", walk={"kind": "layers", "layers": layers}, **keys).distribution()
+    require_within_errors(found, binom.pmf(range(7), 6, 0.5))
+    layers = [{"coin": [[0, 1], [1, 0]], "where": "random(t) < p/10"}, {"shift": [0, 0]}]
+    last = study(
+        "noise", walk={"kind": "layers", "layers": layers}, initial={"kind": "point"}, **keys
+    ).observe(6, mean=True)
+    assert last["spin"][0, 2].item() == pytest.approx(0.8**6, abs=4 * last["spin_error"][0, 2].item())
+
+
 def test_at_full_noise_the_mean_is_exactly_binomial(evolve):
     """The members are all the histories of the noise, so there is no sampling error."""
     layers = [{"coin": "hadamard"}, {"shift": [1, -1]}, {"phase": [0, "pi*(floor(n/2**t) % 2)"]}]
