@@ -21,7 +21,10 @@ FAULTS = {
     "octant_modes": ("0.5 * (up[n] - down[n])", "0.5 * (down[n] - up[n])"),
     "unfold": ("(p & 1 ? gz[k] : 1)", "1"),
     "observe": ("= probe(psi, fields, tallies)", "= probe(psi, fields, tallies) * (i + 1)"),
-    "flock_steps": ("step < row + steps; ++step, side ^= 1", "step + 1 < row + steps; ++step, side ^= 1"),
+    "flock_steps": (
+        "far[side * state_size + n] = near[side *",
+        "far[side * state_size + n] = near[(side ^ 1) *",
+    ),
     "flock_glance": ("means[a] += p * on_axis(cell, a)", "means[a] += p * (on_axis(cell, a) + 1)"),
     "krawtchouk": ("m * (n - m + 1)", "m * (n - m)"),
     "site_sums": ("w[s ? 3 : 2]", "w[2]"),
