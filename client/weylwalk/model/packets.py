@@ -1,7 +1,9 @@
 """The amplitudes of Gaussian packets and plane waves."""
 
 import math
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -15,7 +17,7 @@ from weylwalk.model.lattice import (
     Period,
     Reach,
     lattice_spacing,
-    tile_shape,
+    slab_shape,
     tiles,
     torus_bounds,
 )
@@ -23,6 +25,7 @@ from weylwalk.model.state import squared_norm
 from weylwalk.model.walks import Walk, Weyl
 
 DEFAULT_CUTOFF = 6.0
+_TILE_SITES, _RUN = 2**15, 2**20
 
 
 class Packet:
@@ -109,41 +112,65 @@ class Packet:
             offsets -= length * np.floor(offsets / length + 0.5)
         return offsets
 
+    @cached_property
+    def _nearest(self) -> list[float]:
+        """Along each axis, how near a site comes to the centre."""
+        return [
+            min(np.abs(self._offsets(run, axis)).min() for grid in self.grids for run in _runs(grid, axis))
+            for axis in range(self.walk.axes)
+        ]
+
     def _profile(self, grid: Grid, axis: int) -> np.ndarray:
         """The factor along one axis, scaled so that it cannot underflow on all grids at once."""
         offsets = self._offsets(grid, axis)
-        nearest = min(np.abs(self._offsets(other, axis)).min() for other in self.grids)
-        envelope = np.exp((nearest**2 - offsets**2) / (4 * self.sigma[axis] ** 2))
+        envelope = np.exp((self._nearest[axis] ** 2 - offsets**2) / (4 * self.sigma[axis] ** 2))
         envelope[np.abs(offsets) > self.radius[axis]] = 0
         return envelope * np.exp(1j * self.k0[axis] * (offsets + self.center[axis]))
+
+    @cached_property
+    def _length(self) -> float:
+        """Of the product of the profiles, over all the grids."""
+
+        def along(grid: Grid, axis: int) -> float:
+            return sum(squared_norm(self._profile(run, axis)) for run in _runs(grid, axis))
+
+        total = sum(math.prod(along(grid, axis) for axis in range(self.walk.axes)) for grid in self.grids)
+        if not total > 0:
+            raise InputError("the packet is too narrow to reach a site of the lattice: raise initial.sigma")
+        return math.sqrt(total)
+
+    def _own(self, grid: Grid) -> Grid | None:
+        return next((own for own in self.grids if own.parity == grid.parity), None)
 
     def factors(self, grid: Grid) -> list[np.ndarray]:
         """The spinor, and a profile per axis, whose product on `grid` is the packet before any projection."""
         profiles = [np.zeros(n, complex) for n in grid.shape]
-        own = next((g for g in self.grids if g.parity == grid.parity), None)
-        for axis, cells in enumerate(grid.cells_of(own) if own else ()):
-            profiles[axis][cells] = self._profile(own or grid, axis)
-        axes = range(self.walk.axes)
-        total = sum(math.prod(squared_norm(self._profile(g, axis)) for axis in axes) for g in self.grids)
-        if not total > 0:
-            raise InputError("the packet is too narrow to reach a site of the lattice: raise initial.sigma")
-        return [self.spinor / math.sqrt(total), *profiles]
+        if own := self._own(grid):
+            for axis, cells in enumerate(grid.cells_of(part := own.crop(grid.bounds))):
+                profiles[axis][cells] = self._profile(part, axis)
+        return [self.spinor / self._length, *profiles]
 
     def fill(self, target: np.ndarray, grid: Grid, threads: int = 1) -> None:
-        """Write the packet's part on `grid` into `target`, which holds zeros."""
-        own = next((g for g in self.grids if g.parity == grid.parity), None)
-        if own is None:
-            return
-        target = target[:, *grid.cells_of(own)]
-        if self.wave.band and isinstance(self.wave, Gaussian):
-            self._fill_band(target, own, threads if own.size > 2**18 else 1)
-            return
-        spinor, first, *others = self.factors(own)
-        rest = _outer([spinor, np.ones(1), *others])
-        np.multiply(first.reshape(-1, *[1] * len(others)), rest, out=target, casting="same_kind")
+        """Write the packet's part on `grid` into `target`, which holds zeros.
 
-    def _fill_band(self, target: np.ndarray, grid: Grid, threads: int) -> None:
-        """Project each mode onto the band at its own momentum, so that the packet does not split."""
+        The grid may be a slab across x. Each site gets the same bits, whichever slab it is in.
+        """
+        if not (own := self._own(grid)) or not (part := own.crop(grid.bounds)).size:
+            return
+        if self.wave.band and isinstance(self.wave, Gaussian):
+            planes = own.cells_of(part)[0]
+            self._fill_band(target[:, *grid.cells_of(part)], own, planes, threads if own.size > 2**18 else 1)
+            return
+        for run in _runs(part, 0):
+            spinor, first, *others = self.factors(run)
+            rest, out = _outer([spinor, np.ones(1), *others]), target[:, *grid.cells_of(run)]
+            np.multiply(first.reshape(-1, *[1] * len(others)), rest, out=out, casting="same_kind")
+
+    def _fill_band(self, target: np.ndarray, grid: Grid, planes: slice, threads: int) -> None:
+        """Project each mode onto the band at its own momentum, so that the packet does not split.
+
+        The transform along x comes first, a few lines at a time, so only these `planes` are ever held.
+        """
         import scipy.fft
 
         reference, momenta, weights = self.grids[0], [], []
@@ -157,7 +184,7 @@ class Packet:
         hops, matrices = self._odd_part()
         images = matrices @ self.spinor
 
-        def project(cells: Cells) -> float:
+        def project(cells: Cells) -> np.ndarray:
             waves = [np.exp(1j * np.outer(hops[:, a], momenta[a][c])) for a, c in enumerate(cells)]
             partial = images
             for wave in waves[:-1]:
@@ -167,14 +194,29 @@ class Packet:
             odd *= np.divide(self._band_sign, gap, out=np.zeros_like(gap), where=gap > 1e-12)
             odd += self.spinor.reshape(-1, *[1] * len(cells))
             odd *= _outer([w[c] for w, c in zip(weights, cells, strict=True)])
-            target[:, *cells] = odd
-            return squared_norm(odd)
+            return odd
+
+        def transform(across: Cells) -> float:
+            modes = np.concatenate(
+                [project((*x, *across)) for x in tiles(grid.shape[:1], [_TILE_SITES])], axis=1
+            )
+            norm = squared_norm(modes)
+            target[:, :, *across] = scipy.fft.ifft(modes, axis=1, norm="ortho", overwrite_x=True)[:, planes]
+            return norm
 
         with ThreadPoolExecutor(min(threads, 8)) as pool:
-            total = sum(pool.map(project, tiles(grid.shape, tile_shape(grid.shape, 2**15))))
+            columns = tiles(grid.shape[1:], slab_shape(grid.shape[1:], _TILE_SITES // grid.shape[0]))
+            total = sum(pool.map(transform, columns))
+        others = range(1, len(grid.shape))
         for component in target:
-            result = scipy.fft.ifftn(component, norm="ortho", overwrite_x=True, workers=threads)
+            result = scipy.fft.ifftn(component, axes=others, norm="ortho", overwrite_x=True, workers=threads)
             np.multiply(result, 1 / math.sqrt(total * len(self.grids)), out=component)
+
+
+def _runs(grid: Grid, axis: int) -> Iterator[Grid]:
+    """The grid in pieces along an axis, so that a very long line needs little memory."""
+    tile = [_RUN if a == axis else max(1, n) for a, n in enumerate(grid.shape)]
+    return map(grid.part, tiles(grid.shape, tile))
 
 
 def _outer(factors: list[np.ndarray]) -> np.ndarray:
