@@ -58,10 +58,6 @@ def fingerprint(data: object) -> str:
 
 def _describe(state: State, source: str, upload: bool) -> tuple[Upload, float]:
     """An upload is named by its content. A state that stays in this process is not worth hashing."""
-    if upload and state.nbytes > MAX_UPLOAD_BYTES:
-        raise InputError(
-            f"{source} is {size_text(state.nbytes)}; the limit for uploads is {size_text(MAX_UPLOAD_BYTES)}"
-        )
     if upload:
         digest, norm = hashlib.sha256(), 0.0
         for grid, tile in state.tiles():
@@ -116,8 +112,8 @@ def _read(key: str, part: File | Held, spec: Evolution) -> tuple[State, str]:
 class _Resolver:
     """Turns inputs into uploads. It reads each once, however many jobs of a sweep name it."""
 
-    def __init__(self, upload: bool) -> None:
-        self._upload = upload
+    def __init__(self, upload: bool, limit: float) -> None:
+        self._upload, self._limit = upload, limit
         self._known: dict[Hashable, tuple[Upload, State]] = {}
 
     def _load(self, key: str, part: File | Held, spec: Evolution) -> tuple[Upload, State]:
@@ -132,9 +128,13 @@ class _Resolver:
                 f"the cells of {source} are put on every other site, though this walk uses them all: "
                 "give spacing=1, as in from_array(array, spacing=1), or spacing=2 to keep them apart"
             )
-        upload, norm = _describe(
-            state, "array" if isinstance(part, Held) else Path(source).name, self._upload
-        )
+        name = "array" if isinstance(part, Held) else Path(source).name
+        if self._upload and state.nbytes > self._limit:
+            raise InputError(
+                f"{name} is {size_text(state.nbytes)}; the limit for uploads is {size_text(self._limit)}: "
+                "`weylwalk evolve` has none"
+            )
+        upload, norm = _describe(state, name, self._upload)
         if initial:
             _require_norm(norm, spec, source)
         reach = reach_of(state, lines_of(state), spec.period) if initial and spec.period else None
@@ -170,7 +170,9 @@ def with_held_inputs(table: Mapping[str, object]) -> dict[str, object]:
     return keys
 
 
-def make_request(what: object, keys: Mapping[str, object], *, upload: bool = True) -> Request:
+def make_request(
+    what: object, keys: Mapping[str, object], *, upload: bool = True, limit: float | None = None
+) -> Request:
     """`what` is an initial state, a job file, or a table of job keys; `keys` add to it or replace its own."""
     keys = {key: value for key, value in keys.items() if value is not None}
     table: dict[str, object] = {}
@@ -181,7 +183,7 @@ def make_request(what: object, keys: Mapping[str, object], *, upload: bool = Tru
     elif what is not None:
         table = {"initial": what}
     table |= fold_keys(keys)
-    sweep, resolver = table.pop("sweep", None), _Resolver(upload)
+    sweep, resolver = table.pop("sweep", None), _Resolver(upload, limit or MAX_UPLOAD_BYTES)
     table = as_data(with_held_inputs(table))
     if sweep is None:
         return Request([resolver.resolve(table)])

@@ -11,10 +11,11 @@ import numpy as np
 from weylwalk.errors import InputError, warn
 from weylwalk.files import arrays
 from weylwalk.files.delimited import read_table
+from weylwalk.files.large import LargeArray
 from weylwalk.files.sites import Sites
 from weylwalk.files.text import require_file
 from weylwalk.model.arguments import as_flag, as_path, as_period
-from weylwalk.model.building import from_array, gather
+from weylwalk.model.building import from_array, from_reader, gather
 from weylwalk.model.formulas.scope import blaming
 from weylwalk.model.inputs import File
 from weylwalk.model.lattice import Period, Reach
@@ -94,6 +95,9 @@ def read_initial(file: File, period: Period, body_centred: bool) -> State:
         return snapshot.read_state(Group(LocalStore(path), ""))
     if path.is_dir():
         return open_job_result(path).snapshot()
+    if large := LargeArray.at(path):
+        with blaming(file.path):
+            return from_reader(large.read, large.shape, file.origin, file.spacing)
     return _placed(_read(path, False), file, period, potential=False, body_centred=body_centred)
 
 
