@@ -45,7 +45,7 @@ def calls(client):
         **dict.fromkeys(
             ("snapshot_every", "observe_every", "nonlinearity", "precision", "checkpoint_seconds")
         ),
-        **dict.fromkeys(("realisation", "ensemble")),
+        **dict.fromkeys(("realisation", "ensemble", "ranks")),
         **LINE,
     }
     found = {

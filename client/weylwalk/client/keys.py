@@ -47,6 +47,7 @@ class JobKeys(QueueKeys, total=False):
     seed: int
     realisation: int
     ensemble: Table
+    ranks: int
     potential: Table | Sequence[Table]
     vector_potential: Sequence[float | str]
     nonlinearity: float

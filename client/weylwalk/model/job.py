@@ -43,6 +43,7 @@ MAX_T = 10**12
 MAX_SNAPSHOTS = 10_000
 MAX_OBSERVATIONS = 1_000_000
 MAX_MEASURES = 64
+MAX_RANKS = 4096
 
 Time = Annotated[Whole, Field(ge=0, le=MAX_T)]
 Every = Annotated[Whole, Field(ge=1)]
@@ -83,6 +84,7 @@ class Evolution(Queued):
     seed: Annotated[Whole, Field(ge=0)] | None = None
     realisation: Annotated[Whole, Field(ge=0)] | None = None
     ensemble: Ensemble | None = None
+    ranks: Annotated[Whole, Field(ge=1, le=MAX_RANKS)] | None = None
     vector_potential: Annotated[tuple[Term, ...], ONE_OR_MORE] | None = None
     measure: Annotated[dict[SeriesName, Terms], Field(max_length=MAX_MEASURES)] | None = None
 
@@ -116,6 +118,11 @@ class Evolution(Queued):
     def window(self) -> Bounds | None:
         bounds = self.region.bounds(self.walk.axes) if self.region else ()
         return bounds if any(bounds) else None
+
+    @property
+    def slabs(self) -> int:
+        """One for each rank."""
+        return self.ranks or 1
 
     @property
     def members(self) -> int:
@@ -211,6 +218,10 @@ class Evolution(Queued):
         self._check_terms()
         self._check_names()
         self._check_initial()
+        if self.ensemble and self.slabs > 1:
+            raise InputError(
+                "ranks divides one state: an ensemble needs none, since all workers share its members"
+            )
         if reason := self.obstacle(self.method):
             raise InputError(f'method = "{self.method}" does not apply: {reason}; use "auto"')
         return self
@@ -219,6 +230,8 @@ class Evolution(Queued):
         """Why `method` cannot run this job, if it cannot."""
         if method in ("spectral", "pathsum") and self.ensemble:
             return "the members of an ensemble step"
+        if method in ("spectral", "pathsum") and self.slabs > 1:
+            return "a state on several ranks steps"
         if method in ("spectral", "pathsum") and not self.free:
             if self.nonlinearity:
                 return "the nonlinear phase has no propagator"

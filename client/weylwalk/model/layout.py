@@ -11,7 +11,7 @@ from weylwalk.model.exact import Spec
 from weylwalk.model.initial import Formula, Point, Wave
 from weylwalk.model.inputs import Upload
 from weylwalk.model.job import Evolution
-from weylwalk.model.lattice import Grid, Reach, hull, lattice_spacing, torus_bounds
+from weylwalk.model.lattice import Bounds, Grid, Reach, hull, lattice_spacing, torus_bounds
 from weylwalk.support.units import size_text
 
 Parity = tuple[int, ...]
@@ -106,6 +106,11 @@ class Layout:
         bounds = self.bounds(family, t)
         return [Grid.within(parity, self.spacing, bounds) for parity in self.parities(family, t)]
 
+    def stored_grids(self, t: int, window: Bounds | None) -> list[Grid]:
+        """Those of the blocks of a snapshot."""
+        grids = (grid.crop(window) for family in self.families for grid in self.grids(family, t))
+        return [grid for grid in grids if grid.size]
+
     def visited(self, family: Family, t: int, travel: Travel) -> list[Grid]:
         """The sites that the state at `t` is carried to by `travel`, which is a part of a step."""
         bounds = self.bounds(family, t)
@@ -143,7 +148,7 @@ def sampled(times: Sequence[int], groups: int) -> list[tuple[int, float]]:
 
 def _ways_to_shrink(spec: Evolution) -> list[str]:
     """Only what the job does not have already, and could use."""
-    jumps = spec.free and not spec.ensemble
+    jumps = not spec.obstacle("spectral")
     ways = {
         "fewer snapshots or observations": spec.ensemble,
         "a smaller lattice.period" if spec.period else "a torus (lattice.period)": True,
@@ -155,11 +160,16 @@ def _ways_to_shrink(spec: Evolution) -> list[str]:
     return [way for way, helps in ways.items() if helps]
 
 
-def too_large(spec: Spec, needed: float, available: float, what: str = "memory") -> InputError:
+def too_large(
+    spec: Spec, needed: float, available: float, what: str = "memory", *, ranks: int | None = None
+) -> InputError:
+    """`ranks` would be enough, if each had what is `available`."""
     ways = _ways_to_shrink(spec) if isinstance(spec, Evolution) else ["a smaller window", "fewer sites"]
+    ways += [f"ranks = {ranks}, with that much for each"] if ranks else []
+    each = f" on each of {spec.slabs} ranks" if isinstance(spec, Evolution) and spec.slabs > 1 else ""
     return InputError(
-        f"t = {spec.t} needs about {size_text(needed)} of {what}, and {size_text(available)} is available; "
-        f"try {', or '.join(ways)}"
+        f"t = {spec.t} needs about {size_text(needed)} of {what}{each}, and {size_text(available)} is "
+        f"available; try {', or '.join(ways)}"
     )
 
 

@@ -79,11 +79,7 @@ class Outputs:
 
     def grids(self, t: int) -> list[Grid]:
         """The sites of the distribution at `t`."""
-        layout = self.layout
-        grids = (
-            grid.crop(self.spec.window) for family in layout.families for grid in layout.grids(family, t)
-        )
-        return [grid for grid in grids if grid.size]
+        return self.layout.stored_grids(t, self.spec.window)
 
     def coordinates(self, t: int) -> dict[str, np.ndarray]:
         """Where sublattices interleave, these are their union, and what is not a site holds 0."""
