@@ -1,5 +1,7 @@
 """NumPy with CuPy's rules: device and host arrays do not mix, and only `asarray` and `to_host` cross over."""
 
+import os
+
 import numpy as np
 
 
@@ -40,6 +42,20 @@ class OnDevice:
         if name in ("any", "astype", "reshape", "sum", "transpose", "view"):
             return _strict(getattr(self.data_on_host, name))
         raise AttributeError(name)
+
+    @property
+    def __cuda_array_interface__(self):
+        """Only an MPI that is CUDA-aware may ask."""
+        assert os.environ.get("WEYLWALK_CUDA_AWARE") == "1", "a device array was given to MPI"
+        return {
+            key: self.data_on_host.__array_interface__[key] for key in ("shape", "typestr", "data", "strides")
+        } | {"version": 3}
+
+    def get(self, stream, out):
+        stream.carry(out, self.data_on_host, pinned=out)
+
+    def set(self, array, stream):
+        stream.carry(self.data_on_host, array, pinned=array)
 
     def __len__(self):
         return len(self.data_on_host)

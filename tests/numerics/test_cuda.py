@@ -96,6 +96,11 @@ def test_cupy_has_every_function_that_stands_in_for_it():
 
     assert all(hasattr(cupy, name) for name in HostRuntime.xp.names)
     assert all(hasattr(cupy.fft, name) for name in HostRuntime.fft.names)
+    assert all(
+        map(callable, (cupy.cuda.alloc_pinned_memory, cupy.cuda.Stream.synchronize, cupy.cuda.Device.use))
+    )
+    assert "get(self, stream=None, order='C', out=None" in cupy.ndarray.get.__doc__
+    assert "set(self, arr, stream=None" in cupy.ndarray.set.__doc__
     assert callable(cupy.fft.config.get_plan_cache)
     pool, pinned = cupy.get_default_memory_pool(), cupy.get_default_pinned_memory_pool()
     assert all(

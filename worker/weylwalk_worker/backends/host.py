@@ -28,7 +28,7 @@ def _cgroups(controller: str) -> Iterator[Path]:
                 yield from (CGROUPS / controllers / group for group in (own, *own.parents))
 
 
-def _setting(name: str) -> float:
+def positive_setting(name: str) -> float:
     text = os.environ.get(name) or "inf"
     with suppress(ValueError):
         if float(text) >= 1:
@@ -43,7 +43,7 @@ def allowed_threads() -> int:
             with suppress(OSError, ValueError):
                 quota, period = map(int, " ".join((group / name).read_text() for name in names).split())
                 count = min(count, math.ceil(quota / period) if quota > 0 else count)
-    return int(min(count, _setting("WEYLWALK_THREADS")))
+    return int(min(count, positive_setting("WEYLWALK_THREADS")))
 
 
 def _memory_limit() -> tuple[float, Path | None]:
@@ -96,4 +96,4 @@ def available_memory() -> int:
                 free = min(
                     free, room + sum(int(counters.get(f"{prefix}{k}active_file", 0)) for k in ("", "in"))
                 )
-    return int(min(free, _address_space(), _setting("WEYLWALK_MEMORY")))
+    return int(min(free, _address_space(), positive_setting("WEYLWALK_MEMORY")))

@@ -13,6 +13,7 @@ from weylwalk.model.dynamics.stencil import Stencil
 from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.backends.flocks import Flock
 from weylwalk_worker.backends.stepping import Loaded, Stepping
+from weylwalk_worker.backends.team import Parcel, Team
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -102,5 +103,8 @@ class Backend(Protocol):
 
     def fill(self, target: Array, write: Callable[[np.ndarray], None]) -> None:
         """Let `write` set the zeros of `target`, as an array on the host."""
+
+    def swap(self, team: Team, outgoing: Sequence[Parcel], incoming: Sequence[Parcel]) -> None:
+        """As `Team.swap`, for arrays on the device. It waits for no kernel, and none may be using them."""
 
     def synchronize(self) -> None: ...

@@ -67,6 +67,15 @@ class Look:
     steps: np.ndarray
     shifts: np.ndarray
 
+    def between(self, first: int, last: int) -> "Look":
+        """The rows whose steps are in that range. They fill the same memory."""
+        rows, patch = slice(*self.steps.searchsorted([first, last + 1]).tolist()), self.patch
+        course = Course(patch.course.itinerary[rows], patch.course.per_step[rows])
+        arrays = (None if own is None else own[rows] for own in (patch.tallies, patch.xz, patch.xy, patch.yz))
+        return Look(
+            Patch(patch.probe, course, patch.shape, *arrays), self.wire, self.steps[rows], self.shifts[rows]
+        )
+
 
 class Stepper(Protocol):
     array: Array

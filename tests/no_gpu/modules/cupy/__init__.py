@@ -7,7 +7,6 @@ import json
 import os
 import time
 import weakref
-from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -95,11 +94,40 @@ def RawKernel(source, name, options):
     return launch
 
 
-@contextmanager
-def _device(index):
-    before, _state.device = _state.device, index
-    yield
-    _state.device = before
+class _Device:
+    def __init__(self, index):
+        self._index = index
+
+    def use(self):
+        _state.device = self._index
+        (_HOME / f"used-{os.environ.get('PMI_RANK')}-{self._index}").touch()
+
+    def __enter__(self):
+        self._before, _state.device = _state.device, self._index
+
+    def __exit__(self, *details):
+        _state.device = self._before
+
+
+class _Pinned(bytearray):
+    pass
+
+
+class _Stream:
+    """A copy takes place only once it is waited for."""
+
+    def __init__(self, non_blocking):
+        assert non_blocking, "any other stream would wait for the kernels"
+        self._copies = []
+
+    def carry(self, target, source, pinned):
+        assert isinstance(pinned.base, _Pinned) and source.flags.c_contiguous and target.flags.c_contiguous
+        self._copies.append((target, source))
+
+    def synchronize(self):
+        _touch()
+        while self._copies:
+            np.copyto(*self._copies.pop(0))
 
 
 def asnumpy(array):
@@ -126,7 +154,9 @@ fft = SimpleNamespace(
     config=SimpleNamespace(get_plan_cache=lambda: SimpleNamespace(clear=_emptying("plans"))),
 )
 cuda = SimpleNamespace(
-    Device=_device,
+    Device=_Device,
+    Stream=_Stream,
+    alloc_pinned_memory=_Pinned,
     get_current_stream=lambda: SimpleNamespace(synchronize=_touch),
     runtime=SimpleNamespace(
         getDeviceCount=lambda: len(_runtimes),

@@ -15,6 +15,7 @@ from weylwalk_worker.backends.cpu.threads import Threads
 from weylwalk_worker.backends.host import allowed_threads
 from weylwalk_worker.backends.interface import T, U
 from weylwalk_worker.backends.stepping import Loaded
+from weylwalk_worker.backends.team import Parcel, Team
 
 _libraries = cache(ThreadpoolController)
 
@@ -39,6 +40,9 @@ class CpuBackend:
 
     def fill(self, target: np.ndarray, write: Callable[[np.ndarray], None]) -> None:
         write(target)
+
+    def swap(self, team: Team, outgoing: Sequence[Parcel], incoming: Sequence[Parcel]) -> None:
+        team.swap(outgoing, incoming)
 
     def synchronize(self) -> None:
         """Kernels on the CPU return when they are done."""

@@ -13,6 +13,7 @@ from weylwalk_worker.backends.cuda.spectra import CudaSpectra
 from weylwalk_worker.backends.cuda.stepping.stepper import CudaStepping
 from weylwalk_worker.backends.interface import T, U
 from weylwalk_worker.backends.stepping import Loaded
+from weylwalk_worker.backends.team import Parcel, Team
 
 
 class CudaBackend:
@@ -30,6 +31,21 @@ class CudaBackend:
 
     def each(self, function: Callable[[T], U], items: Sequence[T]) -> list[U]:
         return list(map(function, items))
+
+    def swap(self, team: Team, outgoing: Sequence[Parcel], incoming: Sequence[Parcel]) -> None:
+        """From device to device where MPI can, and otherwise through pinned memory."""
+        if team.reads_gpu_memory:
+            team.swap(outgoing, incoming)
+            return
+        runtime = self._launcher.runtime
+        sent, received = (
+            [p._replace(array=runtime.pinned(p.array)) for p in own] for own in (outgoing, incoming)
+        )
+        for parcel, staged in zip(outgoing, sent, strict=True):
+            runtime.copy_aside(parcel.array, staged.array)
+        team.swap(sent, received)
+        for parcel, staged in zip(incoming, received, strict=True):
+            runtime.copy_aside(staged.array, parcel.array)
 
     def upload(self, array: np.ndarray) -> Array:
         """In pieces, since CuPy stages each copy in pinned memory of the same size."""

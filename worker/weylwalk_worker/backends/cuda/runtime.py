@@ -24,6 +24,12 @@ class Runtime(Protocol):
 
     def to_host(self, array: Array) -> np.ndarray: ...
 
+    def pinned(self, like: Array) -> np.ndarray:
+        """An empty array of the same shape, in the host's pinned memory."""
+
+    def copy_aside(self, source: Array, target: Array) -> None:
+        """Between the device and pinned memory. It is done on return, and has waited for no kernel."""
+
     def synchronize(self) -> None: ...
 
 
@@ -33,12 +39,24 @@ class CupyRuntime:
 
         self.xp, self.fft = cupy, cupy.fft
         self._compile = cache(lambda source, name: cupy.RawKernel(source, name, options=OPTIONS))
+        self._side_stream = cache(lambda: cupy.cuda.Stream(non_blocking=True))
 
     def kernel(self, source: str, name: str) -> Kernel:
         return self._compile(source, name)
 
     def to_host(self, array: Array) -> np.ndarray:
         return self.xp.asnumpy(array)
+
+    def pinned(self, like: Array) -> np.ndarray:
+        return np.ndarray(like.shape, like.dtype, self.xp.cuda.alloc_pinned_memory(like.nbytes))
+
+    def copy_aside(self, source: Array, target: Array) -> None:
+        stream = self._side_stream()
+        if isinstance(target, np.ndarray):
+            source.get(stream=stream, out=target)
+        else:
+            target.set(source, stream=stream)
+        stream.synchronize()
 
     def synchronize(self) -> None:
         self.xp.cuda.get_current_stream().synchronize()
