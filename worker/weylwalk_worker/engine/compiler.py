@@ -42,8 +42,8 @@ class Step:
 
 
 class _Compiler:
-    def __init__(self, spacing: tuple[int, ...]) -> None:
-        self.builder, self.align = Builder(len(spacing), most_axes=3), Aligner(spacing)
+    def __init__(self, spacing: tuple[int, ...], fenced: bool) -> None:
+        self.builder, self.align = Builder(len(spacing), most_axes=3, fenced=fenced), Aligner(spacing)
         self.leaves, self.nowhere = self.builder.leaves, Spot((0,) * len(spacing))
         self.lost: dict[str, Expr] = {}
         """By name, in the order in which they first come."""
@@ -169,7 +169,8 @@ class _Compiler:
             )
             share = reduce(lambda a, b: plus(a, (1 - a) * b), shares)
             present = self._probability(wire for c, wire in wires.items() if damp.losses[c] == losses)
-            self.lost[damp.name] = plus(self.lost.get(damp.name, ZERO), share * present)
+            lost = self.builder.counted(share * present, spot)
+            self.lost[damp.name] = plus(self.lost.get(damp.name, ZERO), lost)
         factors = {c: [Value(loss.factor) for loss in damp.losses[c]] for c in wires}
         return self._multiplied(wires, factors, spot, bool(damp.rules))
 
@@ -229,10 +230,14 @@ def _drift(bundle: Bundle, slots: Sequence[Origin], floor: Origin, align: Aligne
 
 @lru_cache(maxsize=64)
 def compile_step(
-    operations: tuple[Operation, ...], size: int, spacing: Origin, slots: tuple[Origin, ...]
+    operations: tuple[Operation, ...],
+    size: int,
+    spacing: Origin,
+    slots: tuple[Origin, ...],
+    fenced: bool = False,
 ) -> Step:
     """For `size` components. `slots` are a family's sublattices, as offsets of 0 or 1 from its corner."""
-    compiler = _Compiler(spacing)
+    compiler = _Compiler(spacing, fenced)
     bundle = {
         slot: {c: Wire(incoming(s * size + c), slot) for c in range(size)} for s, slot in enumerate(slots)
     }

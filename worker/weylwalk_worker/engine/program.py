@@ -10,6 +10,8 @@ from weylwalk_worker.engine.leaves import Leaves, Spot
 
 COARSE, FINE = parameter("tally.coarse"), parameter("tally.fine")
 """Adding one of these and taking it away again rounds to a fixed quantum."""
+OWN = parameter("slab.first"), parameter("slab.last")
+"""The values of x whose sites a slab answers for."""
 
 
 def ring_parameters(axis: int) -> tuple[Expr, Expr]:
@@ -31,11 +33,20 @@ def incoming(wire: int) -> Value:
 
 
 class Builder:
-    """Collects a program."""
+    """Collects a program. If it is `fenced`, its tallies leave out the sites of a slab's halos."""
 
-    def __init__(self, dimension: int, most_axes: int) -> None:
-        self.leaves = Leaves(dimension, most_axes)
+    def __init__(self, dimension: int, most_axes: int, *, fenced: bool = False) -> None:
+        self.leaves, self._fenced = Leaves(dimension, most_axes), fenced
         self._alarms: dict[Rule, Expr] = {}
+
+    def counted(self, term: Expr, spot: Spot) -> Expr:
+        """What a tally takes from a site."""
+        x, (first, last) = variable("x"), OWN
+        return (
+            where(self.leaves.real((x >= first) * (x <= last), spot, wide=True), term, 0)
+            if self._fenced
+            else term
+        )
 
     def watch(self, rule: Rule, spot: Spot) -> None:
         """Raise an alarm where the rule is broken and there is any amplitude."""
@@ -44,7 +55,7 @@ class Builder:
             first, stride = ring_parameters(axis)
             site += self.leaves.real((variable(AXES[axis]) - first) * stride, spot, wide=True)
         here = where(self.leaves.real(rule.broken, spot, wide=True), where(spot.density > 0, site, 0), 0)
-        before = self._alarms.get(rule, ZERO)
+        before, here = self._alarms.get(rule, ZERO), self.counted(here, spot)
         self._alarms[rule] = here if before is ZERO else where(before < here, here, before)
 
     def program(self, wires: int, results: list[Value] | Expr, sums: list[Expr]) -> Program:

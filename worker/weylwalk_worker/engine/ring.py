@@ -20,11 +20,15 @@ from weylwalk_worker.engine.leaves import Origin
 
 @dataclass(frozen=True)
 class Ring:
-    """`shape` cells of each sublattice, with coordinates from `first` on."""
+    """`shape` cells of each sublattice, with coordinates from `first` on.
+
+    A slab's ring is `cut_from` one with so many cells along x.
+    """
 
     first: tuple[int, ...]
     spacing: tuple[int, ...]
     shape: tuple[int, ...]
+    cut_from: int = 0
 
     @classmethod
     def of(cls, layout: Layout, family: Family) -> "Ring":
@@ -88,6 +92,9 @@ def kernel_columns(values: np.ndarray, filler: int) -> np.ndarray:
 class Frame:
     """A family's ring, and the step that moves through it."""
 
+    own: tuple[int, int] | None = None
+    """The first and last x that it answers for, if that is not all of the ring."""
+
     def __init__(self, layout: Layout, family: Family) -> None:
         self._layout, self._family, self.ring = layout, family, Ring.of(layout, family)
         self.corner = np.array([lo for lo, _ in family.bounds])
@@ -96,7 +103,9 @@ class Frame:
     def step(self) -> Step:
         slots = sorted(self._layout.parity(parity - self.corner) for parity in self._family.parities)
         dynamics = self._layout.spec.dynamics
-        return compile_step(dynamics.operations, dynamics.components, self.ring.spacing, tuple(slots))
+        return compile_step(
+            dynamics.operations, dynamics.components, self.ring.spacing, tuple(slots), bool(self.own)
+        )
 
     def corners(self, times: np.ndarray) -> np.ndarray:
         return self.corner + times[:, None] * self.step.drift
@@ -109,6 +118,10 @@ class Frame:
         ahead = np.array([up for _, up in self._layout.growth]) - self.step.drift
         growth = np.maximum(reach[list(KERNEL_AXES[len(spacing)])], -(-ahead // spacing))
         return Extent(kernel_columns(start, 1), kernel_columns(growth, 0))
+
+    def cropped(self, grid: Grid) -> Grid:
+        """The sites of a grid that it answers for."""
+        return grid.crop((self.own, *[None] * (len(grid.shape) - 1))) if self.own else grid
 
     def held(self, t: int) -> list[Grid]:
         """For each slot, the sites of the cells from 0 on that may not be zero."""
