@@ -39,7 +39,7 @@ def backend(request):
 def evolve_on():
     from weylwalk.client.prepare import prepare
     from weylwalk_worker.devices.resources import Resources
-    from weylwalk_worker.inprocess import run_in_memory
+    from weylwalk_worker.methods.memory import run_in_memory
     from weylwalk_worker.methods.planner import make_plan
 
     def run(backend, initial, **keys):

@@ -20,7 +20,7 @@ from weylwalk.model.walks import Layers, Weyl
 from weylwalk.support.tables import Keys
 from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.exact.site import site_limbs
-from weylwalk_worker.inprocess import run_in_memory
+from weylwalk_worker.methods.memory import run_in_memory
 from weylwalk_worker.methods.planner import Plan
 from weylwalk_worker.selftest import reference
 
