@@ -11,12 +11,14 @@ from weylwalk.model.initial import Formula, Gaussian, PlaneWave, Point, Wave, un
 from weylwalk.model.inputs import Upload
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Cells, Grid, Period, Reach, wrap
-from weylwalk.model.layout import Layout
+from weylwalk.model.layout import Family, Layout
 from weylwalk.model.state import Block, State, paste
 from weylwalk.model.torus import lines_of, reach_of
 from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.backends.interface import Backend
+from weylwalk_worker.backends.team import ALONE, Team
 from weylwalk_worker.engine.ring import Frame, Ring
+from weylwalk_worker.engine.slabs import Cuts, Slab
 from weylwalk_worker.exact.table import PlaneCache
 from weylwalk_worker.methods.tables import TableLayout, Workshop
 
@@ -79,14 +81,26 @@ class Setting:
     pulse: Callable[[], None] = lambda: None
     planes: PlaneCache | None = None
     """Where `pathsum` keeps tables."""
+    team: Team = ALONE
 
     @cached_property
     def workshop(self) -> Workshop:
         return Workshop(self.backend, self.spec.environment(self.inputs), self.spec.dtype, self.pulse)
 
     @cached_property
+    def cuts(self) -> dict[Family, Cuts]:
+        return {family: Cuts(self.layout, family, self.backend.name) for family in self.layout.families}
+
+    @cached_property
+    def slabs(self) -> dict[Family, list[Slab]]:
+        """This rank's."""
+        return {family: cuts.slabs(self.team.rank, self.t0) for family, cuts in self.cuts.items()}
+
+    @cached_property
     def step_tables(self) -> dict[Ring, TableLayout]:
         frames = [Frame(self.layout, family) for family in self.layout.families]
+        if self.team.size > 1:
+            frames = [slab for slabs in self.slabs.values() for slab in slabs]
         return TableLayout.of_steps(frames, self.backend.stepping.padding)
 
     @cached_property
@@ -134,28 +148,28 @@ class Setting:
 
         self.backend.each(part, range(count))
 
-    def fill(self, target: Array, grid: Grid, ring: Period = None) -> None:
-        """Write the starting amplitudes on `grid` into the zeros of `target`.
+    def write(self, array: np.ndarray, grid: Grid, ring: Period = None) -> None:
+        """Write the starting amplitudes on `grid` into the zeros of an array on the host.
 
         Resumed ones go round the `ring`.
         """
         spec = self.spec
+        if self.resumed:
+            self._paste(self.resumed, array, grid, ring)
+        elif self.point:
+            site, spinor = self.point
+            ones = (1,) * len(site)
+            block = Block.of(Grid(site, ones, ones), spinor.reshape(-1, *ones))
+            paste(State((block,), len(site), len(spinor)), array, grid, spec.period)
+        elif isinstance(spec.initial, Wave):
+            packet = spec.packet(spec.initial)
+            # Inside `each`, BLAS keeps to one thread, and leaves the others to the packet.
+            self.backend.each(partial(packet.fill, array, grid), [self.backend.width])
+        elif self.given:
+            self._paste(self.given, array, grid, spec.period)
 
-        def write(array: np.ndarray) -> None:
-            array = array.squeeze(tuple(range(1, 4 - spec.walk.axes)))
-            if self.resumed:
-                self._paste(self.resumed, array, grid, ring)
-            elif self.point:
-                site, spinor = self.point
-                ones = (1,) * len(site)
-                block = Block.of(Grid(site, ones, ones), spinor.reshape(-1, *ones))
-                paste(State((block,), len(site), len(spinor)), array, grid, spec.period)
-            elif isinstance(spec.initial, Wave):
-                packet = spec.packet(spec.initial)
-                # Inside `each`, BLAS keeps to one thread, and leaves the others to the packet.
-                self.backend.each(partial(packet.fill, array, grid), [self.backend.width])
-            elif self.given:
-                self._paste(self.given, array, grid, spec.period)
-
+    def fill(self, target: Array, grid: Grid, ring: Period = None) -> None:
+        """The same on the device, where `target` has three axes of space."""
+        spare = tuple(range(1, 4 - self.spec.walk.axes))
         if grid.size:
-            self.backend.fill(target, write)
+            self.backend.fill(target, lambda array: self.write(array.squeeze(spare), grid, ring))

@@ -14,6 +14,7 @@ from weylwalk_worker.methods.planner import Plan
 LOADING_SECONDS = 0.8
 COMPILING_SECONDS = {
     "Steps": 3.0,
+    "SlabSteps": 3.0,
     "ensemble": 2.0,
     "Spectral": 4.0,
     "PointSource": 9.0,

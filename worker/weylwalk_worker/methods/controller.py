@@ -40,7 +40,13 @@ class Listener(Protocol):
         """Called a few times a second. `state` is given if the evolution could be resumed from it."""
 
 
+def _since(started: float) -> float:
+    return time.perf_counter() - started
+
+
 class Controller:
+    """Under several ranks each has one, and the states that it gives its listener are that rank's part."""
+
     def __init__(self, setting: Setting, evolver: type[Evolver], absorbed: Absorbed | None = None) -> None:
         self._setting, self._gradual, self._t = setting, evolver.gradual, setting.t0
         self._names = setting.spec.dynamics.absorbers
@@ -73,8 +79,10 @@ class Controller:
     def _advance(self, t: int, sittings: Sequence[Sitting]) -> Series:
         tasks = [partial(evolver.advance, t, sittings) for evolver in self._evolvers]
         # A jump shares its own work between the threads, and needs its memory for one family at a time.
+        # Ranks must take the families in one order.
         stepping = self._setting.backend.stepping
-        losses = stepping.side_by_side(tasks) if self._gradual else [task() for task in tasks]
+        together = self._gradual and self._setting.team.size == 1
+        losses = stepping.side_by_side(tasks) if together else [task() for task in tasks]
         series = observed(self._setting, sittings, self._source) if sittings else {}
         before, self._t = self._t, t
         if self._names:
@@ -114,7 +122,7 @@ class Controller:
     def run(self, snapshots: Sequence[int], observations: Sequence[int], listener: Listener) -> None:
         """The last of the `snapshots` is at the job's own t."""
         spec, waiting = self._setting.spec, np.array(observations, np.int64)
-        stride = self._first_stride()
+        stride, team = self._first_stride(), self._setting.team
         for snapshot in snapshots:
             while True:
                 before, started = self._t, time.perf_counter()
@@ -123,12 +131,12 @@ class Controller:
                 if self._t >= snapshot:
                     break
                 self._setting.backend.synchronize()
-                rate = (self._t - before) / (time.perf_counter() - started)
+                rate = (self._t - before) / team.first(partial(_since, started))
                 # Whole sweeps where they take under two seconds, and never a sudden leap in length.
                 stride = int(max(2, min(24, 2 * rate), min(PAUSE_SECONDS * rate, 4 * stride, MAX_STRIDE)))
                 listener.paused(self._t, self._absorbed, self._state if self._gradual else None)
             if snapshot == spec.t and not spec.free and not spec.observation_times:
-                self._require_finite()
+                team.gather(self._require_finite)
             listener.snapshot(self._state(spec.window), self._absorbed)
             if snapshot < spec.t:
                 listener.paused(snapshot, self._absorbed, self._state if self._gradual else None)

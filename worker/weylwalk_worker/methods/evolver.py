@@ -7,6 +7,7 @@ import numpy as np
 
 from weylwalk.model.lattice import Bounds, tiles
 from weylwalk.model.layout import Family
+from weylwalk_worker.engine.ring import Ring
 from weylwalk_worker.methods.base import DeviceBlock, Setting, flipped, in3
 from weylwalk_worker.methods.observation import Observer, Sitting
 
@@ -21,7 +22,7 @@ class Evolver:
 
     def __init__(self, setting: Setting, family: Family) -> None:
         self._setting, self._family, self._t = setting, family, setting.t0
-        self._observer = Observer(setting, family)
+        self._observer = Observer(setting, family, Ring.of(setting.layout, family))
 
     def blocks(self, window: Bounds | None) -> list[DeviceBlock]:
         """The present state, at least inside `window`."""

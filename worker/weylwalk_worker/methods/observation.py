@@ -5,7 +5,7 @@ The device reduces the state to marginals and sums, and the host takes many of t
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations
 
 import numpy as np
@@ -57,29 +57,25 @@ class Sitting:
     taken: list[_Taken] = field(default_factory=list)
 
 
-def placed_probe(layout: Layout, family: Family, padding: int) -> Placed:
+def placed_probe(layout: Layout, family: Family, tables: TableLayout) -> Placed:
     spec = layout.spec
     home = np.array(spec.start or (0,) * spec.walk.axes)
     home = wrap(home, np.array(spec.period)) if spec.period else home
     numbers = {home_parameter(axis): x for axis, x in enumerate(home.tolist())}
     corners = [parity for t in range(2) for parity in layout.parities(family, t)]
-    return Placed(
-        compile_probe(spec.dynamics), TableLayout(Ring.of(layout, family), padding), corners, numbers
-    )
+    return Placed(compile_probe(spec.dynamics), tables, corners, numbers)
 
 
 class Observer:
-    """Makes room for the observations of one family."""
+    """Makes room for the observations of one family, on the sites of a ring."""
 
-    def __init__(self, setting: Setting, family: Family) -> None:
-        self._setting, self._family = setting, family
+    def __init__(self, setting: Setting, family: Family, ring: Ring) -> None:
+        self._setting, self._family, self._ring = setting, family, ring
 
     @cached_property
     def _probe(self) -> Bound:
-        setting = self._setting
-        return Bound(
-            placed_probe(setting.layout, self._family, setting.backend.stepping.padding), setting.workshop
-        )
+        setting, tables = self._setting, TableLayout(self._ring, self._setting.backend.stepping.padding)
+        return Bound(placed_probe(setting.layout, self._family, tables), setting.workshop)
 
     def patch(self, sitting: Sitting, grid: Grid) -> Patch:
         xp, count, (nx, ny, nz) = self._setting.backend.xp, len(sitting.times), on_kernel_axes(grid.shape, 1)
@@ -136,14 +132,42 @@ def placement(
     return Placement.of(line, cuts, period[axis] if period else 0)
 
 
+def _long_line(setting: Setting, sitting: Sitting, source: Sequence[Reach] | None) -> Placement | None:
+    """A line's marginal is as long as the state, so ranks add up moments, unless a cut must be found."""
+    layout, times, (period,) = setting.layout, sitting.times, setting.spec.period or (0,)
+    ((_, first, last),) = layout.spread(tuple(source) if source else None, int(times[-1])) or [
+        Reach(0, 0, period)
+    ]
+    if period and last - first >= period:
+        return None
+    middle = np.array(layout.families[0].bounds[0]).sum(keepdims=True) // 2
+    cuts = placement(layout, 0, (middle, np.zeros((len(times), 1))), times, source).cut
+
+    def own() -> list[np.ndarray]:
+        lines = [(part.grid.coordinates(0), setting.backend.to_host(part.line(0))) for part in sitting.taken]
+        places = [Placement.of(line, cuts, period) for line in lines]
+        return [
+            np.stack([p.sum(axis=1), at.offset, at.variance])
+            for (_, p), at in zip(lines, places, strict=True)
+        ]
+
+    weights, offsets, variances = np.stack(
+        [part for parts in setting.team.gather(own) for part in parts], axis=1
+    )
+    weights /= np.where((total := weights.sum(axis=0)) == 0, 1, total)
+    offset = (weights * offsets).sum(axis=0)
+    return Placement(cuts, period, offset, (weights * (variances + (offsets - offset) ** 2)).sum(axis=0))
+
+
 def _placements(setting: Setting, sitting: Sitting, source: Sequence[Reach] | None) -> list[Placement]:
-    places, to_host = [], setting.backend.to_host
-    for axis in range(setting.spec.walk.axes):
-        line = torus.merged(
-            [(part.grid.coordinates(axis), to_host(part.line(axis))) for part in sitting.taken]
-        )
-        places.append(placement(setting.layout, axis, line, sitting.times, source))
-    return places
+    axes, to_host = range(setting.spec.walk.axes), setting.backend.to_host
+    if len(axes) == 1 and setting.team.size > 1 and (place := _long_line(setting, sitting, source)):
+        return [place]
+    gathered = setting.team.gather(
+        lambda: [[(part.grid.coordinates(a), to_host(part.line(a))) for a in axes] for part in sitting.taken]
+    )
+    lines = (torus.merged([part[axis] for parts in gathered for part in parts]) for axis in axes)
+    return [placement(setting.layout, axis, line, sitting.times, source) for axis, line in enumerate(lines)]
 
 
 def require_finite(sums: np.ndarray, spec: Evolution) -> None:
@@ -154,25 +178,28 @@ def require_finite(sums: np.ndarray, spec: Evolution) -> None:
         )
 
 
-def _observed(setting: Setting, sitting: Sitting, source: Sequence[Reach] | None) -> Series:
-    spec, backend, xp = setting.spec, setting.backend, setting.backend.xp
-    sitting.taken.sort(key=lambda taken: taken.grid.origin)  # Families may have come in any order.
-    tallies = [
-        taken.probe.sums(backend.to_host(taken.patch.tallies), sitting.times) for taken in sitting.taken
-    ]
-    require_finite(np.array(tallies)[..., : spec.walk.size], spec)
-    sums, places = (
-        ProbeSums.of(np.sum(tallies, axis=0), spec.walk.size),
-        _placements(setting, sitting, source),
-    )
-    cross = np.zeros((len(sitting.times), spec.walk.axes, spec.walk.axes))
-    for a, b in combinations(range(spec.walk.axes), 2):
+def _cross(setting: Setting, sitting: Sitting, places: Sequence[Placement]) -> np.ndarray:
+    xp, cross = setting.backend.xp, np.zeros((len(sitting.times), len(places), len(places)))
+    for a, b in combinations(range(len(places)), 2):
         for taken in sitting.taken:
             left, right = (
                 xp.asarray(places[axis].from_mean(taken.grid.coordinates(axis))) for axis in (a, b)
             )
             product = xp.matmul(xp.matmul(left[:, None], taken.plane(a, b)), right[..., None])
-            cross[:, a, b] += backend.to_host(product).ravel()
+            cross[:, a, b] += setting.backend.to_host(product).ravel()
+    return cross
+
+
+def _observed(setting: Setting, sitting: Sitting, source: Sequence[Reach] | None) -> Series:
+    spec, to_host, team = setting.spec, setting.backend.to_host, setting.team
+    sitting.taken.sort(key=lambda taken: taken.grid.origin)  # Families may have come in any order.
+    gathered = team.gather(
+        lambda: [taken.probe.sums(to_host(taken.patch.tallies), sitting.times) for taken in sitting.taken]
+    )
+    tallies = np.array([part for parts in gathered for part in parts])
+    require_finite(tallies[..., : spec.walk.size], spec)
+    sums, places = ProbeSums.of(tallies.sum(axis=0), spec.walk.size), _placements(setting, sitting, source)
+    cross = reduce(np.add, team.gather(lambda: _cross(setting, sitting, places)))
     series = {"t": sitting.times, **summarise(sums.rho, sums.fourth, cross, places, spec.period)}
     measures = {
         measure.name: values for measure, values in zip(spec.dynamics.measures, sums.measures.T, strict=True)

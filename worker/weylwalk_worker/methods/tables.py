@@ -78,8 +78,12 @@ class Workshop:
     pulse: Callable[[], None]
     _built: dict[TableLayout, tuple[Array, Array]] = field(default_factory=dict)
 
-    def values(self, formulas: Sequence[Expr], grid: Grid) -> Iterator[tuple[Cells, list[Array]]]:
-        short = sum(n > 1 for n in grid.shape) <= 1 and grid.size <= SHORT_LINE
+    def values(
+        self, formulas: Sequence[Expr], grid: Grid, planes: int = 0
+    ) -> Iterator[tuple[Cells, list[Array]]]:
+        """If the grid is a slab, the whole has so many `planes`, and is worked out where that would be."""
+        shape = (planes if planes and grid.shape[0] > 1 else grid.shape[0], *grid.shape[1:])
+        short = sum(n > 1 for n in shape) <= 1 and math.prod(shape) <= SHORT_LINE
         for cells in tiles(grid.shape, tile_shape(grid.shape, _TILE_SITES[self.backend.name])):
             self.pulse()
             part = grid.part(cells)
@@ -112,11 +116,11 @@ class Workshop:
                 target = pools[table.wide][start : start + math.prod(shape)]
                 by_grid.setdefault(grid, {})[table] = target.reshape(shape)
             for grid, targets in by_grid.items():
-                self._fill(grid, targets)
+                self._fill(grid, targets, layout.ring.cut_from)
         return self._built[layout]
 
-    def _fill(self, grid: Grid, targets: dict[Table, Array]) -> None:
-        for cells, found in self.values([table.formula for table in targets], grid):
+    def _fill(self, grid: Grid, targets: dict[Table, Array], planes: int) -> None:
+        for cells, found in self.values([table.formula for table in targets], grid, planes):
             for target, values in zip(targets.values(), found, strict=True):
                 target[cells] = values
         for target in targets.values():

@@ -13,7 +13,7 @@ from weylwalk_worker.methods.ensembles.members import Members
 from weylwalk_worker.methods.ensembles.starts import in_frame, start_varies, varying_start
 from weylwalk_worker.methods.ensembles.summaries import Found, Summary
 from weylwalk_worker.methods.ensembles.tours import Leg, Route, Stretch, legs
-from weylwalk_worker.methods.step import rules_of_place
+from weylwalk_worker.methods.track import rules_of_place
 
 
 class Spoilt(Exception):

@@ -14,8 +14,8 @@ from weylwalk_worker.engine.kernel import on_kernel_axes
 from weylwalk_worker.engine.ring import Frame
 from weylwalk_worker.methods.base import Setting
 from weylwalk_worker.methods.observation import placed_probe
-from weylwalk_worker.methods.step import placed_step
 from weylwalk_worker.methods.tables import TableLayout
+from weylwalk_worker.methods.track import placed_step
 
 MAX_STEPS = 2**13
 MAX_LOOKS = 2**9
@@ -95,7 +95,7 @@ class Route:
         self._outputs, self._source, self.family = outputs, source, family
         self.frame = Frame(setting.layout, family)
         self.step = placed_step(setting, self.frame, TableLayout(self.frame.ring, 0))
-        self.probe = placed_probe(setting.layout, family, 0)
+        self.probe = placed_probe(setting.layout, family, TableLayout(self.frame.ring, 0))
         self._made: dict[tuple[int, int], Stretch] = {}
 
     def _observed(self, t: int, wrapped: bool) -> list[Grid]:
