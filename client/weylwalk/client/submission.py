@@ -1,5 +1,6 @@
 """Getting jobs into the ledger exactly once."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -7,7 +8,7 @@ from functools import partial
 from weylwalk.client.prepare import Request, fingerprint
 from weylwalk.errors import InputError, ServiceError, log
 from weylwalk.model.exact import Spec, kind_of
-from weylwalk.model.job import Evolution
+from weylwalk.model.job import MAX_RANKS, Evolution
 from weylwalk.model.layout import Layout, too_large
 from weylwalk.model.messages import brief
 from weylwalk.model.state import State
@@ -38,10 +39,14 @@ def _require_room(spec: Spec, workers: Sequence[Keys]) -> None:
     """A bound that no method can beat. The workers' planners make the real decision."""
     if isinstance(spec, Evolution) and workers:
         layout = Layout(spec)
-        least = layout.state_bytes(spec.t, stored=spec.free and spec.method != "step" and not spec.ensemble)
-        room = max(max(worker["memory"], worker["gpu_memory"]) for worker in workers)
-        if least / 8 > room:
-            raise too_large(spec, least, room)
+        whole = layout.state_bytes(spec.t, stored=spec.method != "step" and not spec.obstacle("spectral"))
+        room = max(
+            worker.get(kind, 0) for worker in workers for kind in ("memory", "gpu_memory", "rank_memory")
+        )
+        if whole / spec.slabs / 8 > room:
+            ranks = math.ceil(1.5 * whole / room)
+            divides = ranks <= MAX_RANKS and not spec.ensemble
+            raise too_large(spec, whole / spec.slabs, room, ranks=ranks if divides else None)
 
 
 def _own_uploads(spec: Spec, identifier: str) -> Keys:
@@ -71,7 +76,7 @@ def _entries(request: Request, identifier: str) -> tuple[dict[str, Keys], dict[s
     return jobs, inputs
 
 
-def _upload(inputs: Mapping[str, State], store: Store) -> None:
+def upload_states(inputs: Mapping[str, State], store: Store) -> None:
     for upload, state in inputs.items():
         if not store.exists(f"uploads/{upload}/{MANIFEST}"):
             write_state(store, f"uploads/{upload}", state)
@@ -94,7 +99,7 @@ def _accept(ledger: Ledger, change_store: ChangeStore, request: Request, key: st
             _require_room(request.jobs[0].spec, ledger.workers())
         jobs, inputs = _entries(request, identifier)
         if inputs:
-            change_store(partial(_upload, inputs))
+            change_store(partial(upload_states, inputs))
         axes = [[axis, values] for axis, values in (request.axes or {}).items()]
         batch = {"id": identifier, "axes": axes, "jobs": list(jobs)} if axes else None
         if ledger.submit(jobs, batch, reservation):

@@ -16,6 +16,7 @@ from weylwalk.support.units import size_text
 from weylwalk.support.version import __version__
 from weylwalk_worker.backends.host import allowed_threads, available_memory
 from weylwalk_worker.devices.gpus import driver_text, find_gpus, visible_gpus
+from weylwalk_worker.devices.launcher import library_text
 from weylwalk_worker.service.own_broker import broker_program
 
 
@@ -44,6 +45,7 @@ def _machine_rows() -> dict[str, str]:
         "driver": driver_text(),
         "cupy": ", ".join(cupys) or "not installed",
         "devices": ", ".join(gpus.names) or f"no GPU: {gpus.problem}",
+        "mpi": library_text(),
         "broker": f"embedded, {broker_program() or 'but no server is installed'}",
         "store": f"the --out directory; {size_text(shutil.disk_usage('.').free)} free here",
     }

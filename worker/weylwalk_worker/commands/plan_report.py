@@ -73,12 +73,14 @@ def plan_report(job_file: Path, *, as_json: bool) -> str:
         ]
         return json.dumps(entries if request.axes else entries[0], indent=1)
     seconds = sum(plan.seconds for plan in plans) + sum(compiling) + disk / WRITTEN_PER_SECOND
+    ranks = max(spec.slabs for spec in specs if isinstance(spec, Evolution))
     rows = {
         "jobs": len(plans),
         **({"members": _members(specs)} if kind_of(specs[0]) == "ensemble" else {}),
         "method": ", ".join(sorted({plan.method for plan in plans})),
         "device": f"{plans[0].device} ({plans[0].reason})",
-        "memory": _memory(plans, resources),
+        "memory": _memory(plans, resources.of_each(ranks) if ranks > 1 else resources)
+        + f", for each of {ranks} ranks" * (ranks > 1),
         "disk": f"{size_text(disk)} of {size_text(free)} free here",
         "time": f"roughly {time_text(seconds)}, with writing; kernels take {time_text(sum(compiling))}",
     }

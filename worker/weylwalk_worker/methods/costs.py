@@ -9,12 +9,13 @@ from weylwalk.model.coefficients import table_seconds
 from weylwalk.model.initial import Point
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Family, Layout, sampled
+from weylwalk_worker.engine.ring import Frame
 from weylwalk_worker.exact.table import plane_bytes, plane_width
 from weylwalk_worker.methods.base import is_product
 from weylwalk_worker.methods.catalogue import evolver_for
 from weylwalk_worker.methods.point import PointSource
 from weylwalk_worker.methods.spectral import SMALL_BYTES, padded_shape, streams
-from weylwalk_worker.methods.step_costs import StepCost, step_cost, table_bytes
+from weylwalk_worker.methods.step_costs import StepCost, frames_of, step_cost, table_bytes
 
 # Seconds on one core, fitted to what benchmarks/planner.py prints. Only their ratios decide anything.
 FFT_LEVEL = 1.0e-9
@@ -62,9 +63,8 @@ class Costs:
     def observing(self) -> float:
         """One pass over the state for each observation, whatever the method."""
         samples = sampled(self.spec.observation_times, 6)
-        return sum(
-            n * OBSERVED_BYTE * self.layout.state_bytes(t) / self._cores(self._sites(t)) for t, n in samples
-        )
+        work = sum(n * self.layout.state_bytes(t) / self._cores(self._sites(t)) for t, n in samples)
+        return OBSERVED_BYTE * work / self.spec.slabs
 
     def python(self, method: str) -> float:
         spec = self.spec
@@ -79,16 +79,20 @@ class Costs:
 
     def host(self, method: str) -> float:
         """What the host holds for a GPU: the state that it starts or resumes from."""
-        return self.state if method == "step" else self.layout.state_bytes(0)
+        return self.state / self.spec.slabs if method == "step" else self.layout.state_bytes(0)
+
+    @cached_property
+    def _frames(self) -> list[Frame]:
+        return frames_of(self.layout, "gpu" if self.gpu else "cpu")
 
     @cached_property
     def _stepping(self) -> list[StepCost]:
-        return [step_cost(self.layout, family, self.threads, gpu=self.gpu) for family in self.layout.families]
+        return [step_cost(self.spec, frame, self.threads, gpu=self.gpu) for frame in self._frames]
 
     def step(self) -> Cost:
         seconds = sum(cost.seconds for cost in self._stepping) / self._cores(8 * self._sites(self.spec.t))
-        memory = sum(cost.memory for cost in self._stepping) + table_bytes(self.layout)
-        return seconds + TOUCH_BYTE * (memory + self.disk), memory
+        memory = sum(cost.memory for cost in self._stepping) + table_bytes(self._frames, self.spec.dtype)
+        return seconds + TOUCH_BYTE * (memory + self.disk / self.spec.slabs), memory
 
     def _point(self) -> Cost:
         spec, half = self.spec, self.spec.t // 2 + 1

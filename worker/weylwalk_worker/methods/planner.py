@@ -1,12 +1,14 @@
 """Choosing a method and a device from predicted time and available memory. Nothing heavy is loaded."""
 
+from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 from weylwalk.errors import InputError
 from weylwalk.model.coefficients import site_seconds, table_seconds
 from weylwalk.model.exact import AmplitudeJob, Spec, TableJob, folded_counts
-from weylwalk.model.job import Evolution
+from weylwalk.model.job import MAX_RANKS, Evolution
 from weylwalk.model.layout import too_large
 from weylwalk.support.units import time_text
 from weylwalk_worker.devices.resources import Resources
@@ -104,20 +106,51 @@ def _best(plans: list[Plan], resources: Resources) -> Plan | None:
     return next((plan for plan in plans if plan.fits(resources)), None)
 
 
+def enough_ranks(spec: Spec, resources: Resources, device: str) -> int | None:
+    """The fewest that a job would fit, if each had these resources."""
+    if not isinstance(spec, Evolution) or spec.ensemble or spec.method not in ("auto", "step"):
+        return None
+
+    def settles(ranks: int) -> bool:
+        try:
+            (plan,) = candidates(spec.model_copy(update={"ranks": ranks}), resources.threads, device)
+        except InputError:
+            thin.add(ranks)
+            return True
+        return plan.fits(resources)
+
+    thin, counts = {MAX_RANKS + 1}, range(spec.slabs + 1, MAX_RANKS + 1)
+    ranks = counts.start + bisect_left(counts, True, key=settles)
+    return None if ranks in thin else ranks
+
+
+def _too_large(plans: list[Plan], resources: Resources, spec: Spec) -> InputError:
+    least = min(plans, key=lambda plan: plan.memory)
+    refuse = partial(too_large, spec, ranks=enough_ranks(spec, resources, least.device))
+    if least.device == "cpu":
+        return refuse(least.memory, resources.memory)
+    if least.memory > resources.gpu_memory:
+        return refuse(least.memory, resources.gpu_memory, "GPU memory")
+    return refuse(least.host_memory, resources.memory, "host memory beside the GPU's")
+
+
 def _explained(plans: list[Plan], resources: Resources, spec: Spec, why: str) -> Plan:
     if not (best := _best(plans, resources)):
-        least = min(plans, key=lambda plan: plan.memory)
-        if least.device == "cpu":
-            raise too_large(spec, least.memory, resources.memory)
-        if least.memory > resources.gpu_memory:
-            raise too_large(spec, least.memory, resources.gpu_memory, "GPU memory")
-        raise too_large(spec, least.host_memory, resources.memory, "host memory beside the GPU's")
+        raise _too_large(plans, resources, spec)
     rivals = [f"{p.method} {time_text(p.seconds) if p.fits(resources) else 'does not fit'}" for p in plans]
     return replace(best, reason=why + (f"; predicted: {', '.join(rivals)}" if len(plans) > 1 else ""))
 
 
 def make_plan(spec: Spec, resources: Resources) -> Plan:
-    """The fastest plan that fits, or an `InputError` that says what the job would need."""
+    """The fastest plan that fits, or an `InputError` that says what the job would need.
+
+    For several ranks, its memory is that of each.
+    """
+    if isinstance(spec, Evolution) and spec.slabs > 1:
+        if spec.slabs > resources.ranks:
+            why = resources.no_mpi or f"at most {resources.ranks} can be launched here: see `worker --ranks`"
+            raise InputError(f"ranks = {spec.slabs}, but {why}")
+        resources = resources.of_each(spec.slabs)
     if spec.device == "gpu" and not resources.gpu:
         raise InputError(f'device = "gpu", but there is no usable GPU: {resources.no_gpu}')
     if spec.device != "auto":
@@ -129,7 +162,9 @@ def make_plan(spec: Spec, resources: Resources) -> Plan:
     on_gpu = candidates(spec, resources.threads, "gpu")
     cpu, gpu = _best(on_cpu, resources), _best(on_gpu, resources)
     if not gpu:
-        return _explained(on_cpu, resources, spec, f"the job does not fit {resources.gpu}")
+        ranks = cpu and enough_ranks(spec, resources, "gpu")
+        hint = f"; with ranks = {ranks}, so many of them would hold it" if ranks else ""
+        return _explained(on_cpu, resources, spec, f"the job does not fit {resources.gpu}{hint}")
     # Predictions are rough, so the CPU has to be clearly ahead.
     if cpu and 1.5 * cpu.seconds + 0.2 < gpu.seconds:
         return _explained(on_cpu, resources, spec, f"{resources.gpu} would take {time_text(gpu.seconds)}")

@@ -1,6 +1,7 @@
 """The predicted cost of stepping one family, from its compiled program and the device's own tiling."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from weylwalk_worker.backends.cpu.stepping import tiling as cpu_tiling
 from weylwalk_worker.backends.cuda.stepping import tiling as gpu_tiling
 from weylwalk_worker.engine.kernel import on_kernel_axes
 from weylwalk_worker.engine.ring import Frame
+from weylwalk_worker.engine.slabs import Cuts
 from weylwalk_worker.methods.tables import TableLayout
 
 # Seconds on one core and in double precision, fitted to what benchmarks/planner.py prints.
@@ -44,8 +46,14 @@ def _work(frame: Frame, spec: Evolution) -> tuple[float, float, float]:
     return float(extents[:, :2].prod(axis=1).mean()), float(extents.prod(axis=1).mean()), each
 
 
-def step_cost(layout: Layout, family: Family, threads: int, *, gpu: bool) -> StepCost:
-    spec, frame = layout.spec, Frame(layout, family)
+def frames_of(layout: Layout, device: str = "cpu") -> list[Frame]:
+    """Those of one process: all the families, or the slabs of the rank that has most."""
+    if (ranks := layout.spec.slabs) == 1:
+        return [Frame(layout, family) for family in layout.families]
+    return [slab for family in layout.families for slab in Cuts(layout, family, device).slabs(ranks - 1)]
+
+
+def step_cost(spec: Evolution, frame: Frame, threads: int, *, gpu: bool) -> StepCost:
     program, shape = frame.step.program, on_kernel_axes(frame.ring.shape, 1)
     kernel = program.kernel
     state = math.prod(shape) * kernel.wires * spec.dtype.itemsize
@@ -68,6 +76,5 @@ def flock_seconds(layout: Layout, family: Family) -> float:
     return layout.spec.t * (ROW / 8 * rows + each * cells)
 
 
-def table_bytes(layout: Layout) -> int:
-    tables = TableLayout.of_steps([Frame(layout, family) for family in layout.families], cpu_tiling.MAX_LANES)
-    return sum(own.nbytes(layout.spec.dtype) for own in tables.values())
+def table_bytes(frames: Sequence[Frame], dtype: np.dtype) -> int:
+    return sum(own.nbytes(dtype) for own in TableLayout.of_steps(frames, cpu_tiling.MAX_LANES).values())

@@ -14,6 +14,7 @@ from weylwalk.store.base import IDENTITY
 from weylwalk.store.opening import open_store
 from weylwalk_worker.backends.host import allowed_threads
 from weylwalk_worker.devices.gpus import Gpus, driver_version, visible_gpus
+from weylwalk_worker.devices.launcher import find_launcher
 from weylwalk_worker.devices.resources import CPU_ONLY
 from weylwalk_worker.service.config import START_SECONDS, WorkerConfig
 from weylwalk_worker.service.supervisor import Child, Supervisor, python_command
@@ -69,6 +70,7 @@ def start_workers(
     supervisor: Supervisor, ledger: Ledger, connection: Connection, options: WorkerOptions, *, alone: bool
 ) -> list[str]:
     """By default one worker for each visible GPU, or one for the CPU. Returns their names."""
+    find_launcher()  # A wrong setting is reported once, and not by each worker for ever.
     gpus, visible = _gpus(options), os.environ.get("CUDA_VISIBLE_DEVICES")
     found = len(gpus.names)
     devices = (visible.split(",") if visible else list(map(str, range(found))))[:found]
@@ -83,7 +85,8 @@ def start_workers(
         config = WorkerConfig(connection.broker, store, name, options.lease, no_gpu, alone, count)
         threads = str(max(1, allowed_threads() // count))
         environment = config.encoded() | {"WEYLWALK_THREADS": threads, "OPENBLAS_NUM_THREADS": threads}
-        environment |= {"CUDA_VISIBLE_DEVICES": devices[index]} if index < found else {}
+        # A worker that is alone computes on the first GPU, and leaves them all to its ranks.
+        environment |= {"CUDA_VISIBLE_DEVICES": devices[index]} if index < found and count > 1 else {}
         supervisor.add(Child("worker", python_command("celery_app"), environment))
     return names
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 
 from weylwalk.errors import InputError
 from weylwalk.model.exact import Spec
+from weylwalk.model.job import Evolution
 from weylwalk.support.tables import Keys
 from weylwalk_worker.devices.resources import Resources
 from weylwalk_worker.methods.planner import Plan, make_plan
@@ -20,7 +21,9 @@ class Elsewhere:
 
 
 def _resources(worker: Keys) -> Resources:
-    return Resources(**{field.name: worker[field.name] for field in fields(Resources)})
+    return Resources(
+        **{field.name: worker[field.name] for field in fields(Resources) if field.name in worker}
+    )
 
 
 def _plan_for(spec: Spec, worker: Keys) -> Plan | None:
@@ -51,7 +54,10 @@ def place(
         plan = make_plan(spec, own)
     except InputError:
         lacks_gpu = spec.device == "gpu" and not own.gpu
-        need = "a GPU worker" if lacks_gpu else "a larger worker"
+        lacks_ranks = isinstance(spec, Evolution) and spec.slabs > max(1, own.ranks)
+        need = (
+            "a GPU worker" if lacks_gpu else "a worker with more ranks" if lacks_ranks else "a larger worker"
+        )
         if able := [worker for worker in others if _plan_for(spec, worker)]:
             idle = next((worker["name"] for worker in able if not worker["job"]), None)
             return Elsewhere(f"waiting for {need}: {able[0]['name']}", idle)

@@ -16,7 +16,7 @@ from weylwalk_worker.engine.ring import Frame
 from weylwalk_worker.methods.costs import OBSERVATION, Costs
 from weylwalk_worker.methods.ensembles.starts import start_varies
 from weylwalk_worker.methods.ensembles.tours import MAX_KEPT, MAX_LOOKS, MAX_STEPS, wrapping_time
-from weylwalk_worker.methods.step_costs import flock_seconds, table_bytes
+from weylwalk_worker.methods.step_costs import flock_seconds, frames_of, table_bytes
 
 FLOCK_BYTES = 2**21
 """A larger member is better stepped by itself, in tiles that fit the cache."""
@@ -49,7 +49,10 @@ class Division:
         self.outputs = outputs = Outputs(spec)
         outputs.require_within_limits()
         self._spec, self._layout, self._ensemble = spec, outputs.layout, outputs.ensemble
-        self._state, self._tables = self._layout.state_bytes(spec.t), table_bytes(self._layout)
+        self._state, self._tables = (
+            self._layout.state_bytes(spec.t),
+            table_bytes(frames_of(self._layout), spec.dtype),
+        )
         # On a torus, a formula decides where the circle is cut, and a flock has one source for all.
         own_sources = spec.period and isinstance(spec.initial, Formula) and start_varies(spec)
         self._small = self._state + self._tables <= FLOCK_BYTES and not own_sources
