@@ -3,7 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import NamedTuple
 
 from weylwalk.errors import InputError, MissingError
@@ -65,9 +65,13 @@ class Store(ABC):
         """Free space, where the store has a limit that can be known."""
         return None
 
-    @contextmanager
-    def publish(self, prefix: str) -> Iterator[Put]:
+    def publish(self, prefix: str) -> AbstractContextManager[Put]:
         """Write a group of keys. The group counts as present once its manifest, put last, is."""
+        return self.publish_in_place(prefix)
+
+    @contextmanager
+    def publish_in_place(self, prefix: str) -> Iterator[Put]:
+        """The same, beside keys of the group that are already there."""
 
         def put(key: str, *parts: bytes | Link) -> None:
             self.put(f"{prefix}/{key}", *(self.get(p.key) if isinstance(p, Link) else p for p in parts))

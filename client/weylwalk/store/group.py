@@ -24,6 +24,9 @@ FORMAT_VERSION = 1
 _WRITERS = 4
 _SMALL_BYTES = 2**18
 
+Files = dict[str, tuple[int, int]]
+"""The size and the checksum of each."""
+
 
 def crc(data: bytes) -> int:
     return int(google_crc32c.value(data))
@@ -83,17 +86,19 @@ class Array:
             "attributes": {},
         }
 
+    def payload(self, cells: Cells) -> tuple[str, bytes]:
+        """The name and the bytes of one chunk."""
+        values = self.read(cells)
+        if values.shape != self.chunks:
+            padded = np.zeros(self.chunks, self.dtype)
+            padded[tuple(map(slice, values.shape))] = values
+            values = padded
+        index = (c.start // n for c, n in zip(cells, self.chunks, strict=True))
+        return _chunk_name(index), np.ascontiguousarray(values, self.dtype.newbyteorder("<")).tobytes()
+
     def payloads(self) -> Iterator[tuple[str, bytes]]:
         order = -1 if self.last_axis_slowest else 1
-        for ordered in tiles(self.shape[::order], self.chunks[::order]):
-            cells = ordered[::order]
-            values = self.read(cells)
-            if values.shape != self.chunks:
-                padded = np.zeros(self.chunks, self.dtype)
-                padded[tuple(map(slice, values.shape))] = values
-                values = padded
-            index = (c.start // n for c, n in zip(cells, self.chunks, strict=True))
-            yield _chunk_name(index), np.ascontiguousarray(values, self.dtype.newbyteorder("<")).tobytes()
+        return (self.payload(cells[::order]) for cells in tiles(self.shape[::order], self.chunks[::order]))
 
 
 def _chunk_name(index: Iterable[int]) -> str:
@@ -107,12 +112,15 @@ def write_group(
     attributes: Mapping[str, object],
     *,
     bare: bool = False,
+    stored: Files | None = None,
 ) -> Keys:
     """Publish a group, and return its size and the checksum of its manifest.
 
     A `bare` one has its arrays' metadata only at the root, which halves the files of small arrays.
+    `stored` are the chunks of some arrays, which others have already put in their places.
     """
-    files: dict[str, tuple[int, int]] = {}
+    files: Files = dict(stored or {})
+    complete = {key.partition("/")[0] for key in files}
     metadata = {name: array.metadata() for name, array in arrays.items()}
     root = {
         "zarr_format": 3,
@@ -120,7 +128,8 @@ def write_group(
         "attributes": {**attributes, "format_version": FORMAT_VERSION},
         "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": metadata},
     }
-    with store.publish(prefix) as put, ThreadPoolExecutor(_WRITERS) as pool:
+    publishing = store.publish(prefix) if stored is None else store.publish_in_place(prefix)
+    with publishing as put, ThreadPoolExecutor(_WRITERS) as pool:
         pending: deque[Future[None]] = deque()
 
         def send(key: str, *parts: bytes) -> None:
@@ -139,7 +148,7 @@ def write_group(
                 size, checksum = source.files[only := f"{own}/{_chunk_name([0] * len(index))}"]
                 files[key := f"{name}/{_chunk_name(index)}"] = size, checksum
                 pending.append(pool.submit(put, key, Link(f"{source.prefix}/{only}")))
-            for chunk, payload in () if array.sources else array.payloads():
+            for chunk, payload in () if array.sources or name in complete else array.payloads():
                 send(f"{name}/{chunk}", *seal(payload))
         for written in pending:
             written.result()

@@ -13,7 +13,7 @@ from weylwalk.model.fields import AXES
 from weylwalk.model.lattice import Cells, Grid, Reach, tile_shape
 from weylwalk.model.state import Block, State, squared_norm
 from weylwalk.store.base import Store
-from weylwalk.store.group import Array, Group, write_group
+from weylwalk.store.group import Array, Files, Group, write_group
 from weylwalk.support.tables import Keys
 
 FORMAT = "weylwalk-snapshot"
@@ -23,9 +23,8 @@ def _suffix(index: int) -> str:
     return f"_{index}" if index else ""
 
 
-def write_state(store: Store, prefix: str, state: State, pulse: Callable[[], None] = lambda: None) -> Keys:
-    """Publish `state`, and return its entry for a result. `pulse` is called before each chunk."""
-    norms = []
+def amplitude_arrays(state: State, norms: list[float], pulse: Callable[[], None]) -> dict[str, Array]:
+    """One for each block. Reading a chunk calls `pulse`, and adds its norm to `norms`."""
 
     def read(block: Block, cells: Cells) -> np.ndarray:
         pulse()
@@ -35,19 +34,42 @@ def write_state(store: Store, prefix: str, state: State, pulse: Callable[[], Non
             raise InputError(f"the state is no longer finite at t = {state.t}: some input is too large")
         return tile
 
-    arrays = {}
-    for index, block in enumerate(state.blocks):
-        names = [axis + _suffix(index) for axis in AXES[: state.dimension]]
-        shape, chunks = block.grid.shape, tile_shape(block.grid.shape)
-        arrays["psi" + _suffix(index)] = Array(
-            ("component", *names),
-            (state.components, *shape),
-            (state.components, *chunks),
+    return {
+        "psi" + _suffix(index): Array(
+            ("component", *(axis + _suffix(index) for axis in AXES[: state.dimension])),
+            (state.components, *block.grid.shape),
+            (state.components, *tile_shape(block.grid.shape)),
             state.dtype,
             partial(read, block),
         )
-        for axis, name in enumerate(names):
-            arrays[name] = Array.of(block.grid.coordinates(axis), name)
+        for index, block in enumerate(state.blocks)
+    }
+
+
+def _coordinates(name: str, grid: Grid, axis: int) -> Array:
+    line = Grid(*(values[axis : axis + 1] for values in (grid.origin, grid.spacing, grid.shape)))
+    chunks = (max(1, min(line.size, 2**19)),)
+    return Array(
+        (name,), line.shape, chunks, np.dtype(np.int64), lambda cells: line.part(cells).coordinates(0)
+    )
+
+
+def write_state(
+    store: Store,
+    prefix: str,
+    state: State,
+    pulse: Callable[[], None] = lambda: None,
+    *,
+    stored: tuple[Files, list[float]] | None = None,
+) -> Keys:
+    """Publish `state`, and return its entry for a result. `pulse` is called before each chunk.
+
+    If its amplitudes are already `stored`, these are their files and their norms.
+    """
+    (files, norms), arrays = stored or (None, []), {}
+    for (name, psi), block in zip(amplitude_arrays(state, norms, pulse).items(), state.blocks, strict=True):
+        arrays[name] = psi
+        arrays |= {axis: _coordinates(axis, block.grid, a) for a, axis in enumerate(psi.dimensions[1:])}
     attributes = {
         "format": FORMAT,
         "t": state.t,
@@ -60,7 +82,7 @@ def write_state(store: Store, prefix: str, state: State, pulse: Callable[[], Non
         "reach": state.reach,
         "blocks": [asdict(block.grid) for block in state.blocks],
     }
-    entry = write_group(store, prefix, arrays, attributes)
+    entry = write_group(store, prefix, arrays, attributes, stored=files)
     return {**entry, "t": state.t, "norm": math.fsum(norms), "windowed": state.window is not None}
 
 
