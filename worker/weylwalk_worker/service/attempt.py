@@ -3,21 +3,25 @@
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Generic, TypeVar
 
 from weylwalk.errors import StoreError
 from weylwalk.results.result import item_name
 from weylwalk.store.base import Store
 from weylwalk.store.group import Group
 from weylwalk.support.tables import Keys
-from weylwalk_worker.service.lease import Lease
+from weylwalk_worker.backends.team import ALONE, Team
 from weylwalk_worker.service.sharing import PARTS
+from weylwalk_worker.service.tenure import Tenure
+
+T_co = TypeVar("T_co", bound=Tenure, covariant=True)
 
 
-class Attempt:
+class Attempt(Generic[T_co]):
     """Each try writes only below its own epoch, so a worker that has lost its lease can spoil nothing."""
 
-    def __init__(self, store: Store, lease: Lease, items: list[Keys]) -> None:
-        self.store, self.lease, self.items = store, lease, items
+    def __init__(self, store: Store, lease: T_co, items: list[Keys], team: Team = ALONE) -> None:
+        self.store, self.lease, self.items, self.team = store, lease, items, team
         self.prefix = f"jobs/{lease.job}"
         self.timings = {"write": 0.0}
 
@@ -27,18 +31,21 @@ class Attempt:
     def open(self, item: Keys) -> Group:
         return Group(self.store, f"{self.prefix}/{item['path']}", item["checksum"])
 
-    def publish(self, kind: str, t: int, write: Callable[[Store, str], Keys], **more: object) -> None:
-        """Write, then commit. It replaces any of its kind at that time; a checkpoint, the one before it."""
-        started, path = time.perf_counter(), f"e{self.lease.epoch}/{item_name(kind, t)}"
-        item = {**write(self.store, f"{self.prefix}/{path}"), "kind": kind, "path": path, **more}
-        replaced = [
-            old for old in self.items if old["kind"] == kind and (kind == "checkpoint" or old["t"] == t)
-        ]
+    def commit(self, item: Keys) -> None:
+        """It replaces any of its kind at that time; a checkpoint, the one before it."""
+        kind, t = item["kind"], item["t"]
+        replaced = [old for old in self.of_kind(kind) if kind == "checkpoint" or old["t"] == t]
         self.lease.commit(kind if kind == "checkpoint" else f"{kind}:{t}", item)
         self.items = [old for old in self.items if old not in replaced] + [item]
         for old in replaced:
             with suppress(StoreError):  # The last sweep tries again.
                 self.store.remove(f"{self.prefix}/{old['path']}")
+
+    def publish(self, kind: str, t: int, write: Callable[[Store, str], Keys], **more: object) -> None:
+        """Write, then commit. In a team every rank calls `write`, and the first commits."""
+        started, path = time.perf_counter(), f"e{self.lease.epoch}/{item_name(kind, t)}"
+        item = {**write(self.store, f"{self.prefix}/{path}"), "kind": kind, "path": path, **more}
+        self.team.first(lambda: self.commit(item))
         self.timings["write"] += time.perf_counter() - started
 
     def report_parts(self, t: int, count: int, share: float, wanted: int) -> None:

@@ -19,8 +19,9 @@ from weylwalk_worker.methods.ensembles.computing import Computer
 from weylwalk_worker.methods.ensembles.division import Division
 from weylwalk_worker.service.attempt import Attempt
 from weylwalk_worker.service.evolutions import read_inputs
-from weylwalk_worker.service.lease import Fenced
+from weylwalk_worker.service.lease import Lease
 from weylwalk_worker.service.sharing import Colleagues, Stint, Write
+from weylwalk_worker.service.tenure import Fenced, Tenure
 
 _REPAIRS = 2
 
@@ -42,7 +43,7 @@ class EnsembleWork:
             yield part.index, partial(write_part, outputs=self.division.outputs, part=part)
 
 
-def _damaged(attempt: Attempt, parts: Parts) -> dict[int, StoreError]:
+def damaged_parts(attempt: Attempt[Tenure], parts: Parts) -> dict[int, StoreError]:
     """Those of earlier tries are read through, since they may have lain on the disk for long."""
     found, earlier = {}, {item["path"] for item in attempt.of_kind("part")}
     for n, item in enumerate(parts.items):
@@ -59,7 +60,7 @@ def _damaged(attempt: Attempt, parts: Parts) -> dict[int, StoreError]:
     return found
 
 
-def _all_parts(attempt: Attempt, spec: Evolution, backend: Backend, colleagues: Colleagues) -> Parts:
+def _all_parts(attempt: Attempt[Lease], spec: Evolution, backend: Backend, colleagues: Colleagues) -> Parts:
     lease, damaged = attempt.lease, dict[int, StoreError]()
     for _ in range(1 + _REPAIRS):
         (fields, items), hold = lease.ledger.with_items(lease.job), lease.on_parts()
@@ -75,13 +76,16 @@ def _all_parts(attempt: Attempt, spec: Evolution, backend: Backend, colleagues: 
         if len(items) < work.count:
             raise Fenced  # Only a later claim, or the end of the job, takes parts away.
         parts = Parts(work.division.outputs, items, attempt.open)
-        if not (damaged := _damaged(attempt, parts)):
+        if not (damaged := damaged_parts(attempt, parts)):
             return parts
     raise next(iter(damaged.values()))
 
 
-def run_ensemble(attempt: Attempt, spec: Evolution, backend: Backend, colleagues: Colleagues) -> None:
-    parts = _all_parts(attempt, spec, backend, colleagues)
+def assemble(attempt: Attempt[Tenure], parts: Parts) -> None:
     credits: Keys = {f"{key}s": Counter(item[key] for item in parts.items) for key in ("worker", "device")}
     for kind, t, write in Assembly(parts, attempt.lease.check).groups():
         attempt.publish(kind, t, write, **(credits if kind == "average" else {}))
+
+
+def run_ensemble(attempt: Attempt[Lease], spec: Evolution, backend: Backend, colleagues: Colleagues) -> None:
+    assemble(attempt, _all_parts(attempt, spec, backend, colleagues))

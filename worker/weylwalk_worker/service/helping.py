@@ -8,11 +8,12 @@ from weylwalk.model.job import Evolution
 from weylwalk.store.base import Store
 from weylwalk_worker.backends.loader import load_backend
 from weylwalk_worker.service.ensembles import EnsembleWork
-from weylwalk_worker.service.lease import Fenced, Interrupted, PartLease
+from weylwalk_worker.service.lease import PartLease
 from weylwalk_worker.service.patience import PatientStore
 from weylwalk_worker.service.picking import Pick
 from weylwalk_worker.service.sharing import PARTS, Colleagues, Stint, Work
 from weylwalk_worker.service.tables import TableWork
+from weylwalk_worker.service.tenure import Fenced, Interrupted
 
 
 def _take_parts(pick: Pick, hold: PartLease, store: Store, colleagues: Colleagues) -> None:

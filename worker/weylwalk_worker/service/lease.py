@@ -1,33 +1,25 @@
 """A worker's hold on a job, or on some of its parts. A thread renews it."""
 
 import threading
-import time
 from collections.abc import Callable
 from typing import Self
 
 from weylwalk.errors import ServiceError, log
 from weylwalk.queue.ledger import Claim, Ledger
 from weylwalk.support.tables import Keys
+from weylwalk_worker.service.tenure import Fenced, Tenure
 
 REPORT_SECONDS = 0.5
-
-
-class Interrupted(Exception):
-    """The work stops here, and the job goes back to the ledger."""
-
-
-class Fenced(Exception):
-    """The job is no longer this worker's: it was given to another, or deleted."""
 
 
 class Overtaken(Exception):
     """Other workers have finished the parts that this one is computing."""
 
 
-class Hold:
+class Hold(Tenure):
     def __init__(self, ledger: Ledger, job: str, seconds: float, stopping: threading.Event) -> None:
-        self.ledger, self.job, self.seconds, self.stopping = ledger, job, seconds, stopping
-        self._answer, self._ended = "ok", threading.Event()
+        super().__init__(job, stopping)
+        self.ledger, self.seconds, self._ended = ledger, seconds, threading.Event()
         self._thread = threading.Thread(target=self._keep, name="lease", daemon=True)
 
     def __enter__(self) -> Self:
@@ -45,25 +37,6 @@ class Hold:
             except ServiceError as error:
                 log.warning("cannot renew the lease on %s: %s", self.job, error)
 
-    def renew(self, **fields: object) -> None:
-        """`fields` are noted with the job, if the hold is on all of it."""
-        raise NotImplementedError
-
-    @property
-    def reason_to_stop(self) -> str | None:
-        self.check_held()
-        if self._answer == "cancel":
-            return "cancelled on request"
-        return "handed back by a worker that was told to stop" if self.stopping.is_set() else None
-
-    def check(self) -> None:
-        if reason := self.reason_to_stop:
-            raise Interrupted(reason)
-
-    def check_held(self) -> None:
-        if self._answer == "fenced":
-            raise Fenced
-
 
 class Lease(Hold):
     """On a whole job. Every commit checks its claim."""
@@ -71,24 +44,9 @@ class Lease(Hold):
     def __init__(self, ledger: Ledger, claim: Claim, seconds: float, stopping: threading.Event) -> None:
         super().__init__(ledger, claim.job, seconds, stopping)
         self.claim, self.epoch = claim, claim.epoch
-        self._fields: Keys = {}
-        self._last: tuple[float, float, int] | None = None
 
     def renew(self, **fields: object) -> None:
         self._answer = self.ledger.renew(self.claim, self.seconds, self._fields | fields)
-
-    def report(self, t_done: int, progress: float) -> None:
-        """Note how far the work is. The rate and the ETA are those of the last few seconds."""
-        now, fields = time.monotonic(), self._fields | {"t_done": t_done, "progress": progress}
-        if self._last and progress > self._last[1] and now > self._last[0]:
-            elapsed = now - self._last[0]
-            fields |= {
-                "rate": (t_done - self._last[2]) / elapsed,
-                "eta": (1 - progress) * elapsed / (progress - self._last[1]),
-            }
-        if not self._last or now - self._last[0] > 5:
-            self._last = (now, progress, t_done)
-        self._fields = fields
 
     def on_parts(self) -> "PartLease":
         return PartLease(self.ledger, self.job, self.seconds, self.stopping)
@@ -137,7 +95,7 @@ class PartLease(Hold):
         if self._latest and self._latest <= self._gone:
             raise Overtaken
 
-    def commit(self, part: int, item: Keys | None) -> bool:
+    def commit_part(self, part: int, item: Keys | None) -> bool:
         accepted = self.ledger.commit_part(self.job, part, item)
         self._held.discard(part)
         return accepted

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from weylwalk.errors import UnreachableError, log
 from weylwalk.store.base import Put, Store
-from weylwalk_worker.service.lease import Hold
+from weylwalk_worker.service.tenure import Tenure
 
 PATIENCE_SECONDS = 300
 """After this the job is handed back, since another worker may still reach the store."""
@@ -20,7 +20,7 @@ T = TypeVar("T")
 class PatientStore(Store):
     """Every operation of a store can be repeated. The wait ends if the job is cancelled or has to stop."""
 
-    def __init__(self, store: Store, lease: Hold) -> None:
+    def __init__(self, store: Store, lease: Tenure) -> None:
         self._store, self._lease, self.location = store, lease, store.location
         self._waiting = threading.Lock()
 

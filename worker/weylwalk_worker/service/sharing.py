@@ -16,7 +16,8 @@ from typing import Protocol
 from weylwalk.errors import StoreError
 from weylwalk.store.base import Store
 from weylwalk.support.tables import Keys
-from weylwalk_worker.service.lease import Fenced, Interrupted, Lease, Overtaken, PartLease
+from weylwalk_worker.service.lease import Lease, Overtaken, PartLease
+from weylwalk_worker.service.tenure import Fenced, Interrupted
 
 PARTS = "parts"
 """The folder, in a job's own, that helpers write to."""
@@ -60,7 +61,7 @@ class Stint:
             {"worker": self._colleagues.name, "device": self._device},
         )
         item = write and write(self._store, prefix) | own | {"path": path}
-        if not self._hold.commit(part, item) and item:
+        if not self._hold.commit_part(part, item) and item:
             with suppress(StoreError):
                 self._store.remove(prefix)
 

@@ -17,6 +17,7 @@ from weylwalk.support.tables import Keys
 from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.exact.table import Plane, Planes
 from weylwalk_worker.service.attempt import Attempt
+from weylwalk_worker.service.lease import Lease
 from weylwalk_worker.service.sharing import Colleagues, Stint
 
 
@@ -77,7 +78,7 @@ class TableWork:
             yield part, None
 
 
-def run_table(attempt: Attempt, spec: TableJob, backend: Backend, colleagues: Colleagues) -> None:
+def run_table(attempt: Attempt[Lease], spec: TableJob, backend: Backend, colleagues: Colleagues) -> None:
     if spec.share or attempt.of_kind("table"):
         return
     lease, hold = attempt.lease, attempt.lease.on_parts()
