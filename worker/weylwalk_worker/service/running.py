@@ -8,6 +8,7 @@ from functools import partial
 
 from weylwalk.errors import StoreError, UnreachableError, WeylwalkError, log
 from weylwalk.model.exact import AmplitudeJob, TableJob
+from weylwalk.model.job import Evolution
 from weylwalk.queue.status import result_record
 from weylwalk.results.result import RECORD, encode_record
 from weylwalk.store.base import Store
@@ -21,11 +22,13 @@ from weylwalk_worker.service.attempt import Attempt
 from weylwalk_worker.service.device import release_gpu
 from weylwalk_worker.service.ensembles import run_ensemble
 from weylwalk_worker.service.evolutions import EvolutionRun
-from weylwalk_worker.service.lease import Fenced, Interrupted, Lease
+from weylwalk_worker.service.lease import Lease
 from weylwalk_worker.service.patience import PatientStore
 from weylwalk_worker.service.picking import Pick
+from weylwalk_worker.service.ranks import RankDied, RankGpuFailed, run_ranks
 from weylwalk_worker.service.sharing import Colleagues
 from weylwalk_worker.service.tables import run_table
+from weylwalk_worker.service.tenure import Fenced, Interrupted
 
 
 class Run:
@@ -45,8 +48,11 @@ class Run:
             self._hand_back(f"waiting for the store: {error}")
         except Fenced:
             self._withdraw()
+        except RankDied as error:
+            log.warning("%s %s", self._job, error)
+            self._wake_if_queued(self._ledger.bury(self._lease.claim, str(error)))
         except Exception as error:
-            if raised_by_gpu(error):
+            if raised_by_gpu(error) or isinstance(error, RankGpuFailed):
                 self._gpu_failed(error)
             else:
                 self._fail(error)
@@ -76,8 +82,12 @@ class Run:
         note_compiled(self._spec, plan)
         log.info("%s is done: %s on the %s, %.3g s", job, plan.method, plan.device.upper(), timings["total"])
 
-    def _compute(self, attempt: Attempt) -> None:
-        spec, lease, backend = self._spec, self._lease, load_backend(self._plan.device)
+    def _compute(self, attempt: Attempt[Lease]) -> None:
+        spec, lease = self._spec, self._lease
+        if isinstance(spec, Evolution) and spec.slabs > 1:
+            run_ranks(attempt, spec, self._plan.device, self._colleagues.outranked)
+            return
+        backend = load_backend(self._plan.device)
         if isinstance(spec, TableJob):
             run_table(attempt, spec, backend, self._colleagues)
         elif isinstance(spec, AmplitudeJob):
@@ -105,7 +115,7 @@ class Run:
 
     def _gpu_failed(self, error: Exception) -> None:
         """A dead GPU counts as a death, since the job may be what kills it."""
-        reason = f"the GPU failed: {error_text(error)}"
+        reason = f"the GPU failed: {error if isinstance(error, RankGpuFailed) else error_text(error)}"
         if release_gpu():
             self._wake_if_queued(self._ledger.bury(self._lease.claim, f"lost its GPU: {error_text(error)}"))
         elif self._spec.device == "auto":

@@ -20,8 +20,9 @@ _PR_SET_PDEATHSIG = 1
 _QUICK_DEATHS = 5
 
 
-def _preparation(parent: int) -> Callable[[], None]:
+def dying_with_parent() -> Callable[[], None]:
     """What a child does before it becomes its program."""
+    parent = os.getpid()
     prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
 
     def prepare() -> None:
@@ -60,7 +61,7 @@ class Child:
             env={**os.environ, **self.environment},
             stdin=subprocess.DEVNULL,
             stdout=sys.stderr,
-            preexec_fn=_preparation(os.getpid()),
+            preexec_fn=dying_with_parent(),
             **self.options,
         )
 
