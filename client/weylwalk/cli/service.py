@@ -11,13 +11,20 @@ import click
 
 from weylwalk.cli.common import connect_option, json_option, out_option, overwrite_option, print_table
 from weylwalk.cli.progress import describe, wait_with_bar
+from weylwalk.errors import InputError
 from weylwalk.queue.status import BatchStatus
+from weylwalk.support.tables import Keys
 from weylwalk.support.units import size_text, time_text
 
 if TYPE_CHECKING:
     from weylwalk.client.batch import Batch
     from weylwalk.client.client import Client
     from weylwalk.client.job import Job
+
+
+def _ranks_text(worker: Keys) -> str:
+    each = f" of {size_text(worker['rank_memory'])}" if worker.get("rank_memory") else ""
+    return f"{worker['ranks']}{each}" if worker.get("ranks") else ""
 
 
 def _client(connect: str | None) -> "Client":
@@ -107,9 +114,17 @@ def cancel(job: "Job | Batch") -> None:
 
 
 @_on_job
-def retry(job: "Job | Batch") -> None:
+@click.option("--ranks", type=int, help="Resume one job on this many ranks instead.")
+def retry(job: "Job | Batch", ranks: int | None) -> None:
     """Resume a failed or cancelled job, or those of a batch."""
-    job.retry()
+    from weylwalk.client.job import Job
+
+    if isinstance(job, Job):
+        job.retry(ranks=ranks)
+    elif ranks is None:
+        job.retry()
+    else:
+        raise InputError("--ranks is for one job, not for a batch")
     click.echo(f"{job.id} is queued again")
 
 
@@ -146,8 +161,10 @@ def workers(as_json: bool, connect: str | None) -> None:
     if as_json:
         click.echo(json.dumps(found))
         return
-    rows = ([w["name"], w["threads"], size_text(w["memory"]), w["gpu"], w["job"]] for w in found)
-    print_table(["name", "threads", "memory", "gpu", "job"], rows)
+    rows = (
+        [w["name"], w["threads"], size_text(w["memory"]), w["gpu"], w["job"], _ranks_text(w)] for w in found
+    )
+    print_table(["name", "threads", "memory", "gpu", "job", "ranks"], rows)
 
 
 COMMANDS = (submit, status, wait, fetch, cancel, retry, delete, list_jobs, workers)

@@ -22,6 +22,7 @@ from weylwalk.model.arguments import as_flag, as_real
 from weylwalk.model.messages import brief
 from weylwalk.queue.ledger import FINAL_STATES, Fields
 from weylwalk.queue.status import BatchStatus, Status
+from weylwalk.support.tables import Keys
 
 S = TypeVar("S", bound=Status | BatchStatus)
 
@@ -98,8 +99,8 @@ class Handle(Generic[S]):
         finally:
             self._ledger.patience = before
 
-    def _retry(self, jobs: Sequence[str]) -> None:
-        self._ledger.retry(jobs)
+    def _retry(self, jobs: Sequence[str], spec: Keys | None = None) -> None:
+        self._ledger.retry(jobs, spec)
         devices = zip(jobs, self._ledger.field(jobs, "device"), strict=True)
         self._client._messenger.wake((job, device) for job, device in devices if device)
 

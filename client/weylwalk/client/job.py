@@ -6,6 +6,7 @@ from pathlib import Path
 from weylwalk.client.handle import Handle, require_done, unknown
 from weylwalk.errors import InputError, MissingError
 from weylwalk.model.arguments import as_flag, as_path
+from weylwalk.model.exact import parse_spec
 from weylwalk.queue.status import Status, result_record
 from weylwalk.results.fetch import fetch_result, prepare_directory
 from weylwalk.results.result import (
@@ -60,12 +61,17 @@ class Job(Handle[Status]):
         if not self._ledger.cancel([self.id])[0]:
             raise unknown(self.id)
 
-    def retry(self) -> None:
-        """Queue a failed or cancelled job again, from its last checkpoint."""
+    def retry(self, *, ranks: int | None = None) -> None:
+        """Queue a failed or cancelled job again, from its last checkpoint; with `ranks`, on so many."""
         status = self.status()
         if status.state not in ("failed", "cancelled"):
             raise InputError(f"{self.id} is {status.state}; only a failed or cancelled job can be retried")
-        self._retry([self.id])
+        spec = (
+            None
+            if ranks is None
+            else parse_spec(status.kind, self._record()["job"] | {"ranks": ranks}).plain()
+        )
+        self._retry([self.id], spec)
 
     def delete(self, *, force: bool = False) -> None:
         """Forget the job and remove its data. Unless `force` is given, it must not be running."""

@@ -252,9 +252,11 @@ function operations.cancel(ids)
     end)
 end
 
-function operations.retry(ids)
+-- A job that is given another `spec` is planned anew.
+function operations.retry(ids, spec)
     return each(ids, function()
         if get('state') == 'failed' or get('state') == 'cancelled' then
+            if spec and spec ~= '' then set('spec', spec); redis.call('HDEL', job, 'plan') end
             set('deaths', 0)
             redis.call('HDEL', job, 'gpu_failure')
             enqueue('')

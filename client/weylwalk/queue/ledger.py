@@ -208,8 +208,8 @@ class Ledger(Broker):
         """Returns the state of each job, or "" for an unknown one."""
         return self._do("cancel", json.dumps(jobs))
 
-    def retry(self, jobs: Sequence[str]) -> list[str]:
-        return self._do("retry", json.dumps(jobs))
+    def retry(self, jobs: Sequence[str], spec: Keys | None = None) -> list[str]:
+        return self._do("retry", json.dumps(jobs), json.dumps(spec) if spec else "")
 
     def delete(self, jobs: Sequence[str], *, batch: str = "", force: bool = True) -> bool:
         """Forget the jobs, which fences any worker on them. Without `force`, only if none is running."""
