@@ -1,7 +1,6 @@
 """Running a job in the calling process, with no service and no files."""
 
-import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -11,93 +10,21 @@ from weylwalk.client.keys import JobKeys, Source, showing
 from weylwalk.client.prepare import prepare
 from weylwalk.errors import InputError, JobError, OutOfMemoryError, warn
 from weylwalk.model.coefficients import Amplitude, from_limbs
-from weylwalk.model.exact import Spec, amplitude_job, kind_of
+from weylwalk.model.exact import Spec, amplitude_job
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
-from weylwalk.model.series import Series, joined
-from weylwalk.model.state import State
-from weylwalk.results.result import Result, item_name
-from weylwalk.store.ensemble import Assembly
-from weylwalk.store.group import Group
-from weylwalk.store.memory import MemoryStore
-from weylwalk.store.parts import Parts, write_part
-from weylwalk.support.tables import Keys
-from weylwalk.support.version import __version__
+from weylwalk.results.result import Result
 from weylwalk_worker.backends.cuda.runtime import gpu_runtime
-from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.backends.loader import load_backend
 from weylwalk_worker.devices.gpus import error_text, raised_by_gpu
 from weylwalk_worker.devices.resources import CPU_ONLY, Resources, local_resources
 from weylwalk_worker.exact.site import site_limbs
-from weylwalk_worker.methods.base import Setting
-from weylwalk_worker.methods.catalogue import evolver_for
 from weylwalk_worker.methods.compilation import note_compiled
-from weylwalk_worker.methods.controller import Absorbed, Controller
-from weylwalk_worker.methods.ensembles.computing import Computer
 from weylwalk_worker.methods.ensembles.division import Division
+from weylwalk_worker.methods.memory import run_in_memory
 from weylwalk_worker.methods.planner import Plan, make_plan
 
 T = TypeVar("T")
-
-
-class _Kept(Result):
-    """A result in memory, which listens to the evolution that fills it."""
-
-    def __init__(self, record: Keys) -> None:
-        super().__init__(record, None)
-        self._states: dict[int, State] = {}
-        self._parts: list[Series] = []
-
-    def snapshot(self, t: int | None = None) -> State:
-        return self._states[self._time(t)]
-
-    def _series(self) -> Series:
-        return joined(self._parts)
-
-
-class _Keeper:
-    def __init__(self, result: _Kept, last: int) -> None:
-        self._result, self._last = result, last
-
-    def observed(self, series: Series) -> None:
-        self._result._parts.append(series)
-
-    def snapshot(self, state: State, absorbed: Absorbed) -> None:
-        # The last state may keep the method's own array, unless it is only a window of it.
-        self._result._states[state.t] = state.load(copy=state.t < self._last or state.window is not None)
-        self._result.record["items"].append({"kind": "snapshot", "t": state.t})
-
-    def paused(self, t: int, absorbed: Absorbed, state: Callable[[], State] | None) -> None:
-        """Nothing is saved on the way."""
-
-
-def _run_ensemble(setting: Setting, record: Keys) -> Result:
-    store, division = MemoryStore(), Division(setting.spec)
-    computer, outputs, parts = Computer(setting, division, division.tile), division.outputs, []
-    for part in computer.parts(range(len(computer.cells))):
-        parts.append(write_part(store, path := f"parts/{part.index}", outputs, part) | {"path": path})
-    assembly = Assembly(Parts(outputs, parts, lambda item: Group(store, item["path"])), setting.pulse)
-    for kind, t, write in assembly.groups():
-        record["items"].append(write(store, path := item_name(kind, t)) | {"kind": kind, "path": path})
-    store.remove("parts")
-    return Result(record, store)
-
-
-def _run_evolution(setting: Setting, record: Keys) -> Result:
-    spec, result = setting.spec, _Kept(record)
-    controller = Controller(setting, evolver_for(spec, record["method"]))
-    controller.run(spec.snapshot_times, spec.observation_times, _Keeper(result, spec.t))
-    return result
-
-
-def run_in_memory(spec: Evolution, inputs: Mapping[str, State], plan: Plan, backend: Backend) -> Result:
-    started = time.perf_counter()
-    record = {"id": "in-process", "kind": kind_of(spec), "state": "done", "job": spec.plain(), "items": []}
-    record |= {"method": plan.method, "device": plan.device, "reason": plan.reason}
-    run = _run_ensemble if spec.ensemble else _run_evolution
-    result = run(Setting(spec, Layout(spec), backend, inputs), record | {"package_version": __version__})
-    result.record["timings"] = {"total": time.perf_counter() - started}
-    return result
 
 
 def _run_once(spec: Spec, plan: Plan, run: Callable[[Plan], T]) -> T:
@@ -146,8 +73,15 @@ def _plan_beside_snapshots(spec: Evolution, resources: Resources) -> Plan:
 
 @showing(JobKeys)
 def evolve(initial: Source | None = None, /, **keys: Unpack[JobKeys]) -> Result:
-    """Run the job that `Client.submit` would, with the same arguments. The snapshots stay in memory."""
+    """Run the job that `Client.submit` would, with the same arguments. The snapshots stay in memory.
+
+    With `ranks` they are in a temporary directory, for as long as the result refers to it.
+    """
     spec, inputs = prepare(initial, keys)
+    if spec.slabs > 1:
+        from weylwalk_worker.standalone.running import evolve_on_ranks
+
+        return evolve_on_ranks(spec, inputs)
     return _carry_out(
         spec,
         partial(_plan_beside_snapshots, spec),

@@ -12,8 +12,9 @@ from weylwalk.support.version import __version__
 _WORKER_COMMANDS = {
     "serve": "Run a broker, a gateway and workers.",
     "worker": "Work for a service.",
+    "evolve": "Run a job with no service, alone or under mpiexec or srun.",
     "plan": "Show a job's method, memory, disk and rough time.",
-    "doctor": "Show the driver, CuPy, devices, broker and store.",
+    "doctor": "Show the driver, CuPy, devices, MPI, broker and store.",
 }
 
 

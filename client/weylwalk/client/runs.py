@@ -24,14 +24,11 @@ WORK = ".weylwalk"
 """Inside the output directory: the note of the run, and the embedded service's ledger and store."""
 
 
-def _run_key(request: Request, out: Path, overwrite: bool) -> str:
+def run_key(content: str, out: Path, overwrite: bool) -> str:
+    """That of the unfinished run in `out`, if it has this fingerprint; or else that of a new one."""
     record, note = held_record(out), out / WORK / "run.json"
     earlier = json.loads(note.read_text()) if note.is_file() else None
-    if (
-        earlier
-        and earlier["job"] == request.fingerprint
-        and (not record or not overwrite or earlier["overwrite"])
-    ):
+    if earlier and earlier["job"] == content and (not record or not overwrite or earlier["overwrite"]):
         return str(earlier["key"])
     if record and not overwrite:
         raise InputError(f"{out} already holds a result: choose another directory, or pass --overwrite")
@@ -43,14 +40,12 @@ def _run_key(request: Request, out: Path, overwrite: bool) -> str:
     key = secrets.token_hex(16)
     write_atomically(
         note,
-        json.dumps(
-            {"format_version": 1, "job": request.fingerprint, "key": key, "overwrite": overwrite}
-        ).encode(),
+        json.dumps({"format_version": 1, "job": content, "key": key, "overwrite": overwrite}).encode(),
     )
     return key
 
 
-def _discard(out: Path, created: bool) -> None:
+def discard(out: Path, created: bool) -> None:
     shutil.rmtree(out / WORK, ignore_errors=True)
     if created:
         with suppress(OSError):
@@ -67,7 +62,7 @@ def run_into(
 ) -> Result | BatchResult:
     """An old result in `out` is replaced only once the new one has been computed."""
     created = not out.exists()
-    key = _run_key(request, out, overwrite)
+    key = run_key(request.fingerprint, out, overwrite)
     service = None if connect else EmbeddedService((out / WORK).resolve(), 1)
     # Imported only now, while the service starts.
     from weylwalk.client.client import Client
@@ -88,9 +83,9 @@ def run_into(
             require_done(status)
     except InputError:
         if not started:
-            _discard(out, created)
+            discard(out, created)
         raise
-    _discard(out, False)
+    discard(out, False)
     return open_result(out)
 
 

@@ -1,13 +1,17 @@
 """The commands that need the worker's package. `weylwalk` hands them over to `python -m weylwalk_worker`."""
 
+import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
-from weylwalk.cli.common import connect_option, json_option, run_commands
+from weylwalk.cli.common import connect_option, json_option, out_option, overwrite_option, run_commands
+from weylwalk_worker.devices.launcher import LAUNCHER, RANK_MEMORY, RANKS
 from weylwalk_worker.service.config import LEASE_SECONDS, start_logging
 
+F = TypeVar("F", bound=Callable[..., Any])
 _PORT = click.IntRange(1, 65535)
 _store = click.option(
     "--store", metavar="DIR|URL", help="A directory that all workers share, or s3://bucket/prefix."
@@ -19,6 +23,35 @@ _lease = click.option(
     "--lease-seconds", "lease", type=click.FloatRange(0.5, 3600), default=LEASE_SECONDS, show_default=True,
     help="How long a silent worker keeps its job.",
 )  # fmt: skip
+
+
+def _exported(variable: str, *names: str, **settings: Any) -> Callable[[F], F]:
+    """An option that stands for a variable of the environment, which the workers inherit."""
+
+    def export(context: click.Context, option: click.Parameter, value: object) -> None:
+        if value is not None:
+            os.environ[variable] = str(value)
+
+    return click.option(*names, expose_value=False, callback=export, **settings)
+
+
+def _ranks(command: F) -> F:
+    options = (
+        _exported(
+            LAUNCHER, "--launcher", metavar="COMMAND", help="What starts ranks: mpiexec, or srun in Slurm."
+        ),
+        _exported(RANKS, "--ranks", type=click.IntRange(1), help="The most ranks that it can start."),
+        _exported(
+            RANK_MEMORY,
+            "--rank-memory",
+            type=click.FloatRange(1),
+            metavar="BYTES",
+            help="The memory of each rank. By default they share this machine's.",
+        ),
+    )
+    for option in reversed(options):
+        command = option(command)
+    return command
 
 
 @click.group()
@@ -51,6 +84,7 @@ def commands() -> None:
 )
 @_device
 @_lease
+@_ranks
 @click.option("--embedded", is_flag=True, hidden=True)
 def serve(directory: Path, count: int, device: str, lease: float, **options: Any) -> None:
     """Run a broker, a gateway and workers. Writes DIR/connection.toml when ready."""
@@ -71,6 +105,7 @@ def serve(directory: Path, count: int, device: str, lease: float, **options: Any
 )
 @_device
 @_lease
+@_ranks
 def worker(connect: str | None, store: str | None, count: int | None, device: str, lease: float) -> None:
     """Work for a service until SIGTERM or Ctrl-C, which checkpoints and hands back the job."""
     from weylwalk.queue.connection import Connection
@@ -94,11 +129,22 @@ def plan(job_file: Path, as_json: bool, source: bool) -> None:
 
 
 @commands.command()
+@click.argument("job_file", type=click.Path(path_type=Path))
+@out_option
+@overwrite_option
+def evolve(job_file: Path, out: Path, overwrite: bool) -> None:
+    """Run a job with no service, alone or under mpiexec or srun. It resumes when repeated."""
+    from weylwalk_worker.commands.evolve import evolve_into
+
+    evolve_into(job_file, out, overwrite=overwrite)
+
+
+@commands.command()
 @connect_option
 @click.option("--self-test", is_flag=True, help="Check every kernel on each device, and measure the step.")
 @json_option
 def doctor(connect: str | None, self_test: bool, as_json: bool) -> None:
-    """Show the driver, CuPy, devices, broker and store."""
+    """Show the driver, CuPy, devices, MPI, broker and store."""
     from weylwalk_worker.commands.doctor import examine
 
     examine(connect, self_test=self_test, as_json=as_json)

@@ -1,0 +1,130 @@
+"""`weylwalk evolve`: one job into a directory, with no broker."""
+
+import fcntl
+import math
+import os
+import sys
+import time
+from contextlib import ExitStack, closing
+from functools import partial
+from pathlib import Path
+
+import click
+
+from weylwalk.cli.analysis import print_summary
+from weylwalk.client.prepare import fingerprint, make_request
+from weylwalk.client.runs import WORK, discard, run_key
+from weylwalk.client.submission import upload_states
+from weylwalk.errors import InputError, JobError, WeylwalkError
+from weylwalk.files.jobs import read_job_file
+from weylwalk.model.job import Evolution
+from weylwalk.results.fetch import fetch_result, held_record, prepare_directory
+from weylwalk.results.result import open_result
+from weylwalk.store.local import LocalStore, explained
+from weylwalk.support.tables import Keys
+from weylwalk.support.units import time_text
+from weylwalk_worker.backends.team import ALONE, Team
+from weylwalk_worker.devices.gpus import error_text, raised_by_gpu
+from weylwalk_worker.devices.launcher import launched_ranks
+from weylwalk_worker.service.joining import join_team, stop_on_signals
+from weylwalk_worker.service.ranks import RankDied
+from weylwalk_worker.service.tenure import Interrupted, Tenure
+from weylwalk_worker.standalone.journal import Journal
+from weylwalk_worker.standalone.running import carry_out
+
+AGAIN = "run the same command again to resume"
+_MAY_CHANGE = ("ranks", "device", "checkpoint_seconds")
+"""The keys that may differ when a job is resumed."""
+
+
+class _Progress:
+    """One line that is rewritten on a terminal. A log gets a line now and then, and ever more rarely."""
+
+    def __init__(self, t: int) -> None:
+        self._t, self._started, self._said = t, time.monotonic(), -math.inf
+        self._terminal = sys.stderr.isatty()
+
+    def show(self, fields: Keys) -> None:
+        now = time.monotonic()
+        if now - self._said > (0.2 if self._terminal else min(60, max(1, (now - self._started) / 5))):
+            self._said, left = now, f", {time_text(fields['eta'])} left" if "eta" in fields else ""
+            line = f"{fields['progress']:.0%}, t = {fields['t_done']}/{self._t}{left}"
+            click.echo(f"\r{line}\033[K" if self._terminal else line, err=True, nl=not self._terminal)
+
+    def close(self) -> None:
+        if self._terminal:
+            click.echo("\r\033[K", err=True, nl=False)
+
+
+def _lock(out: Path, stack: ExitStack) -> None:
+    """Some file systems of clusters have no locks, and then there is none."""
+    with explained(out):
+        out.mkdir(parents=True, exist_ok=True)
+        stack.callback(os.close, folder := os.open(out, os.O_RDONLY))
+    try:
+        fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise InputError(f"another `weylwalk evolve` is at work in {out}") from None
+    except OSError:
+        pass
+
+
+def _prepare(job_file: Path, out: Path, overwrite: bool, stack: ExitStack) -> tuple[Keys, str]:
+    """Files are read here alone, and what they hold goes into the store. Returns the keys and an id."""
+    request = make_request(read_job_file(job_file), {}, limit=math.inf)
+    if request.axes is not None:
+        raise InputError("this job has a sweep, which makes many jobs: use `weylwalk run`")
+    keys = request.jobs[0].spec.plain()
+    held_record(out)
+    _lock(out, stack)
+    content = fingerprint(["evolve", {key: value for key, value in keys.items() if key not in _MAY_CHANGE}])
+    job = run_key(content, out, overwrite)[:16]
+    upload_states(request.jobs[0].inputs, LocalStore(out / WORK / "store"))
+    return keys, job
+
+
+def _deliver(record: Keys, store: LocalStore, out: Path, overwrite: bool) -> None:
+    prepare_directory(out, record["id"], overwrite=overwrite)
+    fetch_result(record, store, f"jobs/{record['id']}/", out, link=True)
+    discard(out, False)
+    print_summary(open_result(out), out)
+
+
+def _evolve(team: Team, job_file: Path, out: Path, overwrite: bool) -> None:
+    created, journal = not out.exists(), out / WORK / "journal"
+    with ExitStack() as stack:
+        keys, job = team.first(partial(_prepare, job_file, out, overwrite, stack))
+        spec, store, stopping = Evolution.parse(keys), LocalStore(out / WORK / "store"), stop_on_signals()
+        progress = stack.enter_context(closing(_Progress(spec.t)))
+        lease = team.each(
+            lambda: Tenure(job, stopping) if team.rank else Journal(journal, job, stopping, progress.show)
+        )
+        try:
+            record = carry_out(spec, store, lease, team)
+        except InputError:
+            if isinstance(lease, Journal) and not lease.items:
+                discard(out, created)
+            raise
+        except (Interrupted, RankDied) as error:
+            raise JobError(
+                f"{'the job ' + str(error) if isinstance(error, RankDied) else 'stopped on request'}; {AGAIN}"
+            ) from None
+        progress.close()
+        if record:
+            _deliver(record, store, out, overwrite)
+
+
+def evolve_into(job_file: Path, out: Path, *, overwrite: bool) -> None:
+    """Under a launcher, every rank comes here. One of them reports a failure, and all end."""
+    team = join_team(size) if (size := launched_ranks()) > 1 else ALONE
+    try:
+        _evolve(team, job_file, out, overwrite)
+    except Exception as error:
+        failure = JobError(f"the GPU failed: {error_text(error)}") if raised_by_gpu(error) else error
+        status = failure.exit_status if isinstance(failure, WeylwalkError) else 1
+        if not team.all_fail():
+            click.echo(f"error: rank {team.rank}: {failure}", err=True)
+            team.abort(status)
+        if team.rank:
+            sys.exit(status)
+        raise failure from None

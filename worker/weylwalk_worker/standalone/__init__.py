@@ -1,0 +1,1 @@
+"""Jobs with no broker, in a directory of their own: `weylwalk evolve`."""

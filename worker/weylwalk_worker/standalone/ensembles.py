@@ -1,0 +1,48 @@
+"""An ensemble with no broker. Ranks, if there are several, take its parts in turn."""
+
+import json
+from functools import partial
+
+from weylwalk.model.job import Evolution
+from weylwalk.model.outputs import Outputs
+from weylwalk.store.parts import Parts
+from weylwalk.support.tables import Keys
+from weylwalk_worker.backends.interface import Backend
+from weylwalk_worker.service.attempt import Attempt
+from weylwalk_worker.service.ensembles import EnsembleWork, assemble, damaged_parts
+from weylwalk_worker.service.sharing import PARTS
+from weylwalk_worker.service.tenure import Tenure
+
+
+def run_parts(attempt: Attempt[Tenure], spec: Evolution, backend: Backend) -> None:
+    team, lease = attempt.team, attempt.lease
+    stored = {item["index"]: item for item in attempt.of_kind("part")}
+    if stored:
+        for index in team.first(
+            lambda: list(damaged_parts(attempt, Parts(Outputs(spec), [*stored.values()], attempt.open)))
+        ):
+            del stored[index]
+    fields = {"tile": json.dumps(stored[min(stored)]["tile"])} if stored else {}
+    work = team.each(partial(EnsembleWork, spec, fields, attempt.store, backend, lease.check))
+    own = {"worker": f"rank {team.rank}", "device": backend.name, "tile": work.tile}
+    width, missing = max(team.gather(lambda: work.width)), [n for n in range(work.count) if n not in stored]
+
+    def compute(parts: list[int]) -> list[Keys]:
+        paths = {part: f"{PARTS}/{part}-e{lease.epoch}.zarr" for part in parts}
+        return [
+            write(attempt.store, f"{attempt.prefix}/{paths[part]}") | own | {"path": paths[part]}
+            for part, write in work.compute(parts)
+        ]
+
+    def commit(items: list[Keys]) -> None:
+        for item in items:
+            lease.commit(f"part:{item['index']}", stored.setdefault(item["index"], item))
+        attempt.report_parts(spec.t, work.count, 0.99, work.count - len(stored))
+
+    for start in range(0, len(missing), width * team.size):
+        shares = team.gather(
+            partial(compute, missing[start : start + width * team.size][team.rank :: team.size])
+        )
+        team.first(partial(commit, [item for share in shares for item in share]))
+    alone = Attempt(attempt.store, lease, attempt.items)
+    team.first(lambda: assemble(alone, Parts(work.division.outputs, [*stored.values()], attempt.open)))

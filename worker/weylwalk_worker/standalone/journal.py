@@ -1,0 +1,54 @@
+"""What takes the ledger's place for one job: a file with a line of JSON for each try and each commit."""
+
+import json
+import os
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from weylwalk.store.group import FORMAT_VERSION, require_version
+from weylwalk.store.local import explained, sync_directory
+from weylwalk.support.tables import Keys
+from weylwalk_worker.service.tenure import Tenure
+
+
+class Journal(Tenure):
+    """`show` is given the progress, as the ledger would be."""
+
+    def __init__(self, path: Path, job: str, stopping: threading.Event, show: Callable[[Keys], None]) -> None:
+        super().__init__(job, stopping)
+        self._path, self._show, self.tries, self.items = path, show, list[Keys](), dict[str, Keys]()
+        with explained(path, "read"):
+            lines = path.read_bytes().splitlines() if path.exists() else []
+        for line in lines:
+            try:
+                entry = json.loads(line)
+            except ValueError:
+                continue  # It was being written when the process was killed.
+            if "item" in entry:
+                self.items[entry["name"]] = entry["item"]
+            else:
+                require_version(entry["format_version"], str(path))
+                self.tries.append(entry)
+
+    def _append(self, entry: Keys) -> None:
+        with explained(self._path), self._path.open("ab") as file:
+            file.write(b"\n" + json.dumps(entry).encode())
+            file.flush()
+            os.fsync(file.fileno())
+
+    def begin(self, **notes: object) -> None:
+        self.tries.append({"format_version": FORMAT_VERSION, "started": time.time(), **notes})
+        self._append(self.tries[-1])
+        with explained(self._path):
+            sync_directory(self._path.parent)
+        self.epoch = len(self.tries)
+
+    def commit(self, name: str, item: Keys) -> None:
+        self._append({"name": name, "item": item})
+        self.items[name] = item
+
+    def report(self, t_done: int, progress: float) -> None:
+        super().report(t_done, progress)
+        self._show(self._fields)
