@@ -4,13 +4,29 @@ import json
 import sys
 import threading
 import warnings
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 import weylwalk as ww
 from layered import random_job
+from weylwalk.client.prepare import prepare
+from weylwalk.client.submission import upload_states
 from weylwalk.model.job import Evolution
+from weylwalk.results.fetch import fetch_result
+from weylwalk.store.group import Group
+from weylwalk.store.local import LocalStore
+from weylwalk.store.memory import MemoryStore
+from weylwalk.store.snapshot import write_state
+from weylwalk_worker.backends.cpu.backend import CpuBackend
+from weylwalk_worker.devices.launcher import launched_ranks
+from weylwalk_worker.methods.memory import run_in_memory
+from weylwalk_worker.methods.planner import Plan
+from weylwalk_worker.service.joining import join_team
+from weylwalk_worker.service.tenure import Tenure
+from weylwalk_worker.standalone.journal import Journal
+from weylwalk_worker.standalone.running import carry_out
 
 FIELD = {"kind": "linear", "gradient": [0.03, 0.01, -0.02]}
 NOISE = np.random.default_rng(0).normal(size=(2, 37, 9, 2)) @ [1, 1j]
@@ -74,17 +90,29 @@ def job_of(name):
     )
 
 
-def main(folder, device, *names):
-    from weylwalk.client.prepare import prepare
-    from weylwalk.client.submission import upload_states
-    from weylwalk.results.fetch import fetch_result
-    from weylwalk.store.local import LocalStore
-    from weylwalk_worker.devices.launcher import launched_ranks
-    from weylwalk_worker.service.joining import join_team
-    from weylwalk_worker.service.tenure import Tenure
-    from weylwalk_worker.standalone.journal import Journal
-    from weylwalk_worker.standalone.running import carry_out
+def checksums(result):
+    """Of each snapshot's files."""
+    return {item["t"]: result._group(item).files for item in result._items("snapshot")}
 
+
+@cache
+def long_job():
+    """One that keeps a thread busy for some seconds, and the `checksums` of its true result."""
+    keys = JOBS["Dirac in a field"] | {"lattice": {"period": [96, 48, 48]}, "device": "cpu"}
+    keys |= {"t": 200, "snapshots": [7], "observe_every": 100, "checkpoint_seconds": 0.2}
+
+    def run():
+        return run_in_memory(*prepare(keys, {}), Plan("step", 0, 0, 0), CpuBackend(1))
+
+    keys["t"] = int(200 * 5 / min(run().record["timings"]["total"] for _ in range(2)))
+    result, store, files = run(), MemoryStore(), {}
+    for t in result.times:
+        write_state(store, str(t), result.snapshot(t))
+        files[t] = Group(store, str(t)).files
+    return keys, files
+
+
+def main(folder, device, *names):
     warnings.simplefilter("ignore")
     team, store, stopping = join_team(launched_ranks()), LocalStore(Path(folder, "store")), threading.Event()
 

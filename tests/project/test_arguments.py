@@ -123,6 +123,7 @@ def calls(client):
         client.job: {"identifier": job.id},
         client.jobs: {"state": "failed", "batch": None, "name": "x"},
     }
+    found[job.retry] = {"ranks": None}
     for handle in (job, batch):
         found[handle.wait] = {"timeout": 9, "progress": None}
         found[handle.result] = {"timeout": 9, "partial": False}

@@ -38,7 +38,7 @@ def test_images_lint_and_are_not_root(name):
 
 def test_shell_scripts_lint():
     assert (
-        subprocess.run([BIN / "shellcheck", ROOT / "configs/worker.sbatch", ROOT / ".ci/run"]).returncode == 0
+        subprocess.run([BIN / "shellcheck", *ROOT.glob("configs/*.sbatch"), ROOT / ".ci/run"]).returncode == 0
     )
 
 

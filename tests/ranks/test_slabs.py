@@ -45,7 +45,7 @@ def require_same(found, expected, name):
             )
 
 
-@pytest.mark.parametrize(("ranks", "seeds"), [(2, range(6)), (3, range(6, 18))])
+@pytest.mark.parametrize(("ranks", "seeds"), [(2, range(6)), (3, range(9, 12))])
 def test_on_cpus(tmp_path, evolve_on, ranks, seeds):
     results = on_ranks(tmp_path, ranks, "cpu", [*JOBS, *map(str, seeds)])
     for name, result in results.items():

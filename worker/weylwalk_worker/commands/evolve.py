@@ -37,6 +37,12 @@ _MAY_CHANGE = ("ranks", "device", "checkpoint_seconds")
 """The keys that may differ when a job is resumed."""
 
 
+class _Paused(WeylwalkError):
+    """The status is that of a temporary failure, so that a batch script can tell it from a real one."""
+
+    exit_status = os.EX_TEMPFAIL
+
+
 class _Progress:
     """One line that is rewritten on a terminal. A log gets a line now and then, and ever more rarely."""
 
@@ -105,10 +111,10 @@ def _evolve(team: Team, job_file: Path, out: Path, overwrite: bool) -> None:
             if isinstance(lease, Journal) and not lease.items:
                 discard(out, created)
             raise
-        except (Interrupted, RankDied) as error:
-            raise JobError(
-                f"{'the job ' + str(error) if isinstance(error, RankDied) else 'stopped on request'}; {AGAIN}"
-            ) from None
+        except Interrupted:
+            raise _Paused(f"stopped on request; {AGAIN}") from None
+        except RankDied as error:
+            raise JobError(f"the job {error}; {AGAIN}") from None
         progress.close()
         if record:
             _deliver(record, store, out, overwrite)
@@ -116,7 +122,7 @@ def _evolve(team: Team, job_file: Path, out: Path, overwrite: bool) -> None:
 
 def evolve_into(job_file: Path, out: Path, *, overwrite: bool) -> None:
     """Under a launcher, every rank comes here. One of them reports a failure, and all end."""
-    team = join_team(size) if (size := launched_ranks()) > 1 else ALONE
+    team = join_team(size) if (size := launched_ranks()) != 1 else ALONE
     try:
         _evolve(team, job_file, out, overwrite)
     except Exception as error:

@@ -17,6 +17,7 @@ LOCAL_RANKS = 64
 """The most that share one machine, unless more are offered."""
 INSTALL = "install the package's `mpi` extra, and an MPI: the cluster's own, or `pip install mpich`"
 _SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_NUMBERS = ("PMIX_RANK", "PALS_RANKID")
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,9 @@ def _number(name: str) -> int:
     return 0 if math.isinf(value := positive_setting(name)) else int(value)
 
 
-def launched_ranks() -> int:
-    """How many ranks this process is one of, by what launchers leave in the environment."""
-    return next(filter(None, map(_number, _SIZES)), 1)
+def launched_ranks() -> int | None:
+    """How many ranks this process is one of, by what launchers leave in the environment; None if unsaid."""
+    return next(filter(None, map(_number, _SIZES)), None if {*_NUMBERS} & {*os.environ} else 1)
 
 
 def _slurm_memory(tasks: int) -> int:

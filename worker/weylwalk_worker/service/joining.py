@@ -20,14 +20,14 @@ def stop_on_signals() -> threading.Event:
     return stopping
 
 
-def join_team(size: int) -> Team:
-    """The launcher has said that there are `size` ranks."""
+def join_team(size: int | None) -> Team:
+    """The launcher may have said that there are `size` ranks."""
     try:
         from weylwalk_worker.backends.mpi import MpiTeam
     except (ImportError, RuntimeError) as error:
-        raise InputError(f"{size} ranks need MPI ({str(error).splitlines()[0]}): {INSTALL}") from None
+        raise InputError(f"ranks need MPI ({str(error).splitlines()[0]}): {INSTALL}") from None
     team = MpiTeam()
-    if team.size != size:
+    if size and team.size != size:
         raise InputError(
             f"{size} ranks were launched, but MPI sees {team.size}: "
             "the launcher is not that of the library which mpi4py uses; see `weylwalk doctor`"
