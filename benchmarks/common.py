@@ -21,8 +21,9 @@ from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
 from weylwalk_worker.backends.host import allowed_threads
 from weylwalk_worker.backends.loader import load_backend
+from weylwalk_worker.backends.team import ALONE, Team
 from weylwalk_worker.methods.base import Setting
-from weylwalk_worker.methods.step import Steps
+from weylwalk_worker.methods.catalogue import evolver_for
 
 THREADS = allowed_threads()
 
@@ -67,12 +68,12 @@ def packet(period: Sequence[int], **keys: Any) -> dict[str, Any]:
     return {"lattice": {"period": list(period)}, "initial": initial, **keys}
 
 
-def stepping(job: dict[str, Any], steps: int, device: str = "cpu") -> Callable[[], None]:
+def stepping(job: dict[str, Any], steps: int, device: str = "cpu", team: Team = ALONE) -> Callable[[], None]:
     """A function that takes further steps of a state that is already built, with kernels already loaded."""
     spec, backend = Evolution.parse({**job, "t": 10**9}), load_backend(device)
     layout = Layout(spec)
-    setting = Setting(spec, layout, backend, {})
-    evolvers = [Steps(setting, family) for family in layout.families]
+    setting = Setting(spec, layout, backend, {}, team=team)
+    evolvers = [evolver_for(spec, "step")(setting, family) for family in layout.families]
     times = iter(range(steps, 10**9, steps))
 
     def advance() -> None:

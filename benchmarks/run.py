@@ -10,6 +10,7 @@ import jobs
 import kernels
 import peers
 import planner
+import ranks
 import steps
 
 BENCHMARKS = (
@@ -21,6 +22,8 @@ BENCHMARKS = (
     steps.first_use,
     ensembles.ensembles,
     ensembles.ensemble_scaling,
+    ranks.rank_speed,
+    ranks.rank_memory,
     peers.weyl,
     kernels.observing,
     kernels.spectral,

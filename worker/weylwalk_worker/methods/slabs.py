@@ -69,7 +69,7 @@ class SlabSteps(Evolver):
 
     def _buffer(self, cells: range) -> Array:
         spec = self._setting.spec
-        return self._setting.backend.xp.zeros((spec.walk.size, len(cells), *self._plane), spec.dtype)
+        return self._setting.backend.xp.empty((spec.walk.size, len(cells), *self._plane), spec.dtype)
 
     def _pack(self, n: int, slot: int, cells: range) -> Array:
         buffer = self._buffer(cells)
@@ -114,6 +114,8 @@ class SlabSteps(Evolver):
                 outgoing.append(Parcel(self._pack(edge, transfer.slot, transfer.source), rank, tag))
             if (rank := self._neighbour(-transfer.way)) is not None:
                 incoming.append(Parcel(buffer, rank, tag))
+            else:
+                buffer[...] = 0
         backend.synchronize()
         meanwhile()
         backend.swap(self._setting.team, outgoing, incoming)
