@@ -27,26 +27,40 @@ def all_kernels():
     return {"tabulate", *(name for path in KERNELS.iterdir() for name in kernel_names(path.read_text()))}
 
 
-def with_shim(source):
-    exports = [f"EXPORT({name})" for name in kernel_names(source)]
-    return "\n".join([(HERE / "shim.hpp").read_text(), source, *exports])
-
-
-def built(text, *flags):
-    """The path of what g++ makes of `text`. Fibers switch stacks, which the two guards would object to."""
-    flags = ["-std=c++20", "-O1", "-fcf-protection=none", "-U_FORTIFY_SOURCE", "-w", *flags]
-    path = cache_directory() / "host" / hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:20]
+def _compiled(path, text, *flags):
+    """Fibers switch stacks, which the two guards would object to."""
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        temporary = path.with_suffix(f".{os.getpid()}")
-        subprocess.run(["g++", *flags, "-x", "c++", "-", "-o", temporary], input=text, text=True, check=True)
+        temporary = path.with_name(f"{path.name}.{os.getpid()}")
+        usual = ["-std=c++20", "-O1", "-fcf-protection=none", "-U_FORTIFY_SOURCE", "-w", "-pipe"]
+        subprocess.run(["g++", *usual, *flags, "-", "-o", temporary], input=text, text=True, check=True)
         temporary.replace(path)
     return path
 
 
+def _place(*what):
+    return cache_directory() / "host" / hashlib.sha256(repr(what).encode()).hexdigest()[:20]
+
+
+def built(text, *flags):
+    """The path of what g++ makes of `text`."""
+    return _compiled(_place(text, flags), text, *flags, "-x", "c++")
+
+
+def built_with_shim(source, *flags, after=""):
+    """Most of a kernel's compilation would go on the shim, so that is precompiled."""
+    shim = (HERE / "shim.hpp").read_text()
+    folder = _place(shim, flags)
+    _compiled(folder / "shim.hpp.gch", shim, *flags, "-x", "c++-header")
+    exports = [f"EXPORT({name})" for name in kernel_names(source)]
+    return built(
+        "\n".join(['#include "shim.hpp"', source, *exports, after]), *flags, f"-I{folder}", f"-I{HERE}"
+    )
+
+
 @cache
 def _library(source):
-    return ctypes.CDLL(str(built(with_shim(source), "-shared", "-fPIC")))
+    return ctypes.CDLL(str(built_with_shim(source, "-shared", "-fPIC")))
 
 
 def kinds_of(arguments):

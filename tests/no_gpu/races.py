@@ -9,7 +9,7 @@ import tempfile
 import numpy as np
 
 from no_gpu.arrays import OnDevice
-from no_gpu.host import HERE, HostRuntime, built, kernel_names, kinds_of, require_launched, with_shim
+from no_gpu.host import HERE, HostRuntime, built_with_shim, kernel_names, kinds_of, require_launched
 
 
 class KernelFault(Exception):
@@ -30,8 +30,10 @@ class _Detector:
     def __init__(self, source):
         self.names = kernel_names(source)
         main = f"MAIN({', '.join(f'launch_{name}' for name in self.names)})"
-        text = "\n".join([with_shim(source), (HERE / "races.hpp").read_text(), main])
-        program = built(text, "-g1", "-fsanitize=thread,bounds", "-fno-sanitize-recover=bounds")
+        after = (HERE / "races.hpp").read_text() + main
+        program = built_with_shim(
+            source, "-g1", "-fsanitize=thread,bounds", "-fno-sanitize-recover=bounds", after=after
+        )
         # Older sanitizers cannot cope with the address randomisation of newer kernels.
         fixed = ["setarch", platform.machine(), "-R"]
         usable = (
