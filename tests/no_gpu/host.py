@@ -33,7 +33,9 @@ def _compiled(path, text, *flags):
         path.parent.mkdir(parents=True, exist_ok=True)
         temporary = path.with_name(f"{path.name}.{os.getpid()}")
         usual = ["-std=c++20", "-O1", "-fcf-protection=none", "-U_FORTIFY_SOURCE", "-w", "-pipe"]
-        subprocess.run(["g++", *usual, *flags, "-", "-o", temporary], input=text, text=True, check=True)
+        (source := temporary.with_name(f"{temporary.name}.source")).write_text(text)
+        subprocess.run(["g++", *usual, *flags, source, "-o", temporary], check=True)
+        source.unlink()
         temporary.replace(path)
     return path
 
