@@ -5,16 +5,17 @@ and K = ((t + z)/2, (t − x)/2, (t − y)/2). The integers R_ab are the same fo
 always ordered 00, 01, 10, 11. The one exception is t = 0: the identity has every R_ab = 1/2.
 """
 
-import decimal
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from decimal import Decimal
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from weylwalk.errors import InputError
 from weylwalk.model.messages import brief
+from weylwalk.model.surds import DIGITS, Scale, as_digits, integer_text
 from weylwalk.support.tables import Keys
 from weylwalk.support.units import size_text, time_text
 
@@ -39,14 +40,9 @@ def table_cost_text(t: int) -> str:
     return f"the whole table would take about {seconds} on one core and {size}"
 
 
-def integer_text(value: int) -> str:
-    """Decimal digits of any length; `str` stops at 4300."""
-    return format(decimal.Decimal(value or 0), "f")
-
-
 def parse_integer(text: str) -> Any:
     """An integer; but at t = 0 the coefficients are halves."""
-    value = decimal.Decimal(text)
+    value = Decimal(text)
     return int(value) if value == value.to_integral_value() else float(value)
 
 
@@ -98,6 +94,35 @@ def phase(t: int, sign: int, total: int | np.ndarray) -> np.ndarray:
     return _POWERS_OF_I[sign * (total - t // 2) % 4] * (1 - sign * 1j * (t % 2))
 
 
+class Exact(Protocol):
+    """What the exact propagator of any walk gives."""
+
+    @property
+    def propagator(self) -> np.ndarray: ...
+
+    @property
+    def log10_abs(self) -> np.ndarray: ...
+
+    @property
+    def log10_magnitude(self) -> float: ...
+
+    def decimal(self, digits: int = DIGITS) -> list[list[list[str]]]: ...
+
+
+def numbers_of(exact: Exact, digits: int) -> Keys:
+    """As JSON, in which −inf is null."""
+
+    def finite(value: float) -> float | None:
+        return value if math.isfinite(value) else None
+
+    return {
+        "propagator": [[[z.real, z.imag] for z in row] for row in exact.propagator.tolist()],
+        "decimal": exact.decimal(digits),
+        "log10_abs": [[finite(value) for value in row] for row in exact.log10_abs.tolist()],
+        "log10_magnitude": finite(exact.log10_magnitude),
+    }
+
+
 @dataclass(frozen=True, repr=False)
 class Amplitude:
     """The exact propagator from the origin to `at` after `t` steps. `r` holds the integers R_ab."""
@@ -123,18 +148,12 @@ class Amplitude:
         values = np.array([m / 2 ** scale_exponent(self.t) for m in entries(self.r)]).reshape(2, 2)
         return values * phase(self.t, self._sign, sum(counts(self.t, self.at))) + 0.0
 
-    def _decimal(self, digits: int = 20) -> list[list[list[str]]]:
+    def decimal(self, digits: int = DIGITS) -> list[list[list[str]]]:
         """[row][column] = [re, im] as text, right to `digits` digits however small, and "0" if exactly so."""
-        context = decimal.Context(digits, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX)
-        scale = decimal.Decimal(2 ** scale_exponent(self.t))
+        scale, digits = Scale(2 ** scale_exponent(self.t)), as_digits(digits)
         unit = phase(self.t, self._sign, sum(counts(self.t, self.at)))
         parts = [
-            [
-                f"{context.divide(decimal.Decimal(m * int(part)), scale):.{digits - 1}e}"
-                if m and part
-                else "0"
-                for part in (unit.real, unit.imag)
-            ]
+            [scale.decimal(int(m) * int(part), digits) for part in (unit.real, unit.imag)]
             for m in entries(self.r)
         ]
         return [parts[:2], parts[2:]]
@@ -155,20 +174,14 @@ class Amplitude:
         shift = max(0, square.bit_length() - 64)
         return (math.log2(square >> shift) + (shift - 3 * self.t)) * math.log10(2) / 2
 
-    def to_json(self) -> Keys:
-        def finite(value: float) -> float | None:
-            return value if math.isfinite(value) else None
-
+    def to_json(self, digits: int = DIGITS) -> Keys:
         return {
             "t": self.t,
             "chirality": self.chirality,
             "at": list(self.at),
             "K": list(counts(self.t, self.at)) if in_cone(self.t, self.at) else None,
             "c": {key: [integer_text(part) for part in value] for key, value in self.c.items()},
-            "propagator": [[[z.real, z.imag] for z in row] for row in self.propagator.tolist()],
-            "decimal": self._decimal(),
-            "log10_abs": [[finite(value) for value in row] for row in self.log10_abs.tolist()],
-            "log10_magnitude": finite(self.log10_magnitude),
+            **numbers_of(self, digits),
         }
 
     @classmethod
