@@ -109,7 +109,7 @@ BAD = [
         {"method": "spectral", "potential": {"kind": "step", "height": 1}},
         "a potential breaks translation invariance",
     ),
-    ({"method": "pathsum", "walk": {"dimension": 2}}, r"Weyl walk in 3\+1"),
+    ({"method": "pathsum", "walk": {"kind": "dirac", "mass": 0.1}}, r"Weyl walk in 3\+1"),
     ({"sweep": {"t": list(range(200)), "name": ["a"] * 200}}, "40000 jobs; the limit is 10000"),
     ({"walk": {"kind": "coined", "coin": [[0.71, 0.71], [0.71, -0.71]]}}, "not unitary.*16 digits"),
     ({"walk": {"kind": "coined", "coin": [[[1, 0], [0, 1]]] * 2}}, "walk.coin: must be one matrix"),

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
@@ -15,6 +16,7 @@ from weylwalk.model.dynamics.lowering import Lowering
 from weylwalk.model.dynamics.step import Dynamics, Measure
 from weylwalk.model.ensemble import Ensemble
 from weylwalk.model.environment import Environment
+from weylwalk.model.family import NO_TABLE, ClosedWalk, exact_mass
 from weylwalk.model.fields import (
     AXES,
     ONE_OR_MORE,
@@ -156,6 +158,17 @@ class Evolution(Queued):
         return self.walk.sign if isinstance(self.walk, Weyl) and plain else 0
 
     @property
+    def closed_walk(self) -> ClosedWalk | None:
+        """For another free Weyl or Dirac walk. Its mass is the shortest decimal that gives that double."""
+        walk, scope = self.walk, self.dynamics.scope
+        if not isinstance(walk, Weyl | Dirac) or not self.free or self.vector_potential or self.weyl_sign:
+            return None
+        mass = scope.constant(scope.formula("walk.mass", walk.mass)).real if isinstance(walk, Dirac) else 0
+        with suppress(ValueError):
+            return ClosedWalk(walk.kind, walk.axes, walk.chirality, exact_mass(mass))
+        return None
+
+    @property
     def snapshot_times(self) -> list[int]:
         regular = range(0, self.t, self.snapshot_every) if self.snapshot_every else ()
         return sorted({*self.snapshots, *regular, self.t})
@@ -239,7 +252,7 @@ class Evolution(Queued):
                 return f"{'a potential' if self.potential else 'an absorber'} breaks translation invariance"
             return "the walk absorbs, or is not the same at every site and time"
         if method == "pathsum" and not self.weyl_sign:
-            return "the closed form is that of the Weyl walk in 3+1 dimensions"
+            return self.closed_walk.table_obstacle(self.t) if self.closed_walk else NO_TABLE
         if method == "pathsum" and self.t > MAX_TABLE_T:
             return f"t = {self.t} is past the limit of {MAX_TABLE_T} for tables ({table_cost_text(self.t)})"
         return None
