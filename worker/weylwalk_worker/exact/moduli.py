@@ -26,14 +26,14 @@ def _large_primes() -> list[int]:
 
 
 @lru_cache(maxsize=2)
-def _basis(t: int) -> tuple[list[int], list[int], np.ndarray, np.ndarray]:
+def _basis(bits: float) -> tuple[list[int], list[int], np.ndarray, np.ndarray]:
     """For equation (16): the primes, their weights, the limbs of each M/p followed by 1/p, and those of M."""
-    # Unitarity gives |R| ≤ 2^(1.5t). Three more bits leave the nearest multiple of the modulus beyond doubt.
+    # Three more bits than R has leave the nearest multiple of the modulus beyond doubt.
     primes, modulus = [], 1
     for prime in _large_primes():
         primes.append(prime)
         modulus *= prime
-        if modulus.bit_length() > 1.5 * t + 4:
+        if modulus.bit_length() > bits + 4:
             break
     count = modulus.bit_length() // 16 + 1
 
@@ -47,11 +47,15 @@ def _basis(t: int) -> tuple[list[int], list[int], np.ndarray, np.ndarray]:
 
 
 class Moduli:
-    """Equation (16): R = Σ_p y_p · M/p modulo M, where y_p = R · `weights`[p] modulo p."""
+    """Equation (16): R = Σ_p y_p · M/p modulo M, where y_p = R · `weights`[p] modulo p.
 
-    def __init__(self, backend: Backend, t: int) -> None:
-        self._backend, self._t = backend, t
-        primes, weights, basis, modulus = _basis(t)
+    For the Weyl walk in 3+1, unitarity gives |R| ≤ 2^(1.5t). For another, |R| ≤ 2^bits, and that is what
+    its entries are divided by when they are rounded.
+    """
+
+    def __init__(self, backend: Backend, t: int, bits: int | None = None) -> None:
+        self._backend, self._exponent = backend, bits or scale_exponent(t)
+        primes, weights, basis, modulus = _basis(bits or 1.5 * t)
         self.primes, self.weights = np.array(primes), np.array(weights)
         self._basis, self._modulus = backend.xp.asarray(basis), backend.xp.asarray(modulus)
         self.limbs = len(modulus)
@@ -64,38 +68,53 @@ class Moduli:
         for start in range(0, sites, step):
             sums = backend.xp.matmul(residues[:, :, start : start + step].transpose(1, 2, 0), self._basis)
             parts = backend.residues.rebuild(
-                backend.xp.ascontiguousarray(sums), self._modulus, scale_exponent(self._t)
+                backend.xp.ascontiguousarray(sums), self._modulus, self._exponent
             )
             limbs[:, start : start + step], rounded[:, start : start + step] = map(backend.to_host, parts)
         return limbs, rounded
 
 
 class Factorials:
-    """Combinatorial numbers up to t modulo some primes, as int64 arrays whose first axis is the prime."""
+    """Combinatorial numbers up to t modulo some primes, as int64 arrays whose first axis is the prime.
+
+    `up` has the factorials, and `down` their inverses.
+    """
 
     def __init__(self, primes: np.ndarray, t: int) -> None:
         self.p = primes[:, None]
-        self._up = self._running_product(np.maximum(1, np.arange(t + 1)) * np.ones_like(self.p))
+        self.up = self._running_product(np.maximum(1, np.arange(t + 1)) * np.ones_like(self.p))
         falling = np.arange(t + 1, 0, -1) * np.ones_like(self.p)
-        falling[:, 0] = [pow(int(value), -1, int(p)) for value, p in zip(self._up[:, t], primes, strict=True)]
-        self._down = self._running_product(falling)[:, ::-1]
+        falling[:, 0] = [pow(int(value), -1, int(p)) for value, p in zip(self.up[:, t], primes, strict=True)]
+        self.down = self._running_product(falling)[:, ::-1]
 
     def _running_product(self, values: np.ndarray) -> np.ndarray:
-        for shift in (1 << bit for bit in range(values.shape[1].bit_length())):
-            values[:, shift:] = values[:, shift:] * values[:, :-shift] % self.p
-        return values
+        """Within runs of about √n values, and then from run to run: two passes over them in all."""
+        count, run = values.shape[1], math.isqrt(values.shape[1] - 1) + 1
+        runs = np.pad(values.T, ((0, -count % run), (0, 0))).reshape(-1, run, len(values))
+        for n in range(1, run):
+            runs[:, n] = runs[:, n] * runs[:, n - 1] % self.p.T
+        for n in range(1, len(runs)):
+            runs[n] = runs[n] * runs[n - 1, -1] % self.p.T
+        return np.ascontiguousarray(runs.reshape(-1, len(values))[:count].T)
+
+    def powers(self, base: int, count: int) -> np.ndarray:
+        """(prime, exponent)."""
+        return self._running_product(np.where(np.arange(count), self.of(base), 1))
+
+    def of(self, integer: int) -> np.ndarray:
+        """(prime, 1), for an integer of any size."""
+        return np.array([[integer % prime] for prime in self.p[:, 0].tolist()])
+
+    def inverse(self, k: np.ndarray) -> np.ndarray:
+        """(prime, k), for 1 ≤ k ≤ t."""
+        return self.up[:, k - 1] * self.down[:, k] % self.p
 
     def binomial(self, n: int, k: np.ndarray) -> np.ndarray:
         """(prime, k), which is Kr(n, 0, k); 0 unless 0 ≤ k ≤ n."""
         valid = (k >= 0) & (k <= n)
         k = k * valid
         return (
-            self._up[:, [max(n, 0)]]
-            * self._down[:, k]
-            % self.p
-            * self._down[:, max(n, 0) - k]
-            % self.p
-            * valid
+            self.up[:, [max(n, 0)]] * self.down[:, k] % self.p * self.down[:, max(n, 0) - k] % self.p * valid
         )
 
     def compositions(self, total: int, parts: np.ndarray) -> np.ndarray:
@@ -105,7 +124,7 @@ class Factorials:
     def unscale(self, n: int, m: np.ndarray) -> np.ndarray:
         """(n − m)!/n!, which turns the kernels' rows into Krawtchouk numbers; 0 unless 0 ≤ m ≤ n."""
         valid = (m >= 0) & (m <= n)
-        return self._up[:, (n - m) * valid] * self._down[:, [n]] % self.p * valid
+        return self.up[:, (n - m) * valid] * self.down[:, [n]] % self.p * valid
 
     def weights(self, nu: int, t: int) -> tuple[np.ndarray, np.ndarray]:
         """u_aa′(n) for a = a′ and for a ≠ a′, divided by the scales of the rows that it multiplies."""
@@ -116,5 +135,7 @@ class Factorials:
         return same % self.p, cross % self.p
 
     def centred(self, values: np.ndarray) -> np.ndarray:
-        """The residues from −p/2 to p/2, as floats."""
-        return ((values + self.p // 2) % self.p - self.p // 2).astype(float)
+        """The residues from −p/2 to p/2, as floats. The values are below 2^52 in size."""
+        multiples = np.rint(values / self.p)
+        multiples *= -self.p
+        return np.add(multiples, values, out=multiples)
