@@ -139,6 +139,12 @@ class Costs:
 
     def pathsum(self) -> Cost:
         spec = self.spec
+        if walk := spec.closed_walk:
+            tables = len(self.layout.families) * len(self.layout.families[0].parities) ** 2
+            seconds = sum(
+                n * (tables * walk.table_seconds(t) + 2e-7 * self._sites(t)) for t, n in self.events
+            )
+            return seconds, 400 * self._sites(spec.t) + walk.table_bytes(spec.t, exact=False)
         seconds = sum(
             n * (table_seconds(t) / self._cores(t**3) + 2e-7 * self._sites(t) + 5e-3) for t, n in self.events
         )

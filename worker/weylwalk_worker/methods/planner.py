@@ -44,6 +44,18 @@ class Plan:
 
 
 def _exact_plan(spec: AmplitudeJob | TableJob, threads: int, speed: float) -> Plan:
+    if walk := spec.family:
+        bits = walk.scale(spec.t, 0).denominator.bit_length()
+        if isinstance(spec, AmplitudeJob):
+            size = len(spec.sites) * walk.size**2 * (bits / 4 + 100)
+            return Plan("closed form", walk.site_seconds(spec.t) * len(spec.sites), 4 * size, size)
+        disk = spec.grid.size * (64 + spec.exact * bits / 2)
+        return Plan(
+            "closed form",
+            walk.table_seconds(spec.t) / speed,
+            walk.table_bytes(spec.t, exact=spec.exact),
+            disk,
+        )
     if isinstance(spec, AmplitudeJob):
         size = len(spec.sites) * (spec.t + 100)
         seconds = site_seconds(spec.t) * len(spec.sites)
