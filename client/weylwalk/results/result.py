@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING
 from weylwalk.errors import InputError, JobError, OutOfRangeError, StoreError
 from weylwalk.model.arguments import as_flag, as_path, as_whole
 from weylwalk.model.coefficients import Amplitude
+from weylwalk.model.family import FamilyAmplitude
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
 from weylwalk.model.messages import brief
 from weylwalk.model.series import Series
 from weylwalk.model.state import State
 from weylwalk.model.sweep import as_data, combinations
+from weylwalk.store import family
 from weylwalk.store.base import Store
 from weylwalk.store.group import FORMAT_VERSION, Group, crc, require_version
 from weylwalk.store.local import LocalStore
@@ -202,11 +204,13 @@ class Result:
         times = [self._time(t)] if t is not None or not (series or self.times) else self.times
         return result_dataset(series, map(self.snapshot, times))
 
-    def table(self) -> Table:
-        return Table(self._only("table"))
+    def table(self) -> Table | family.FamilyTable:
+        group = self._only("table")
+        return family.FamilyTable(group) if "walk" in group.attributes else Table(group)
 
-    def amplitudes(self) -> list[Amplitude]:
-        return read_amplitudes(self._only("amplitudes"))
+    def amplitudes(self) -> list[Amplitude] | list[FamilyAmplitude]:
+        group = self._only("amplitudes")
+        return (family.read_amplitudes if "walk" in group.attributes else read_amplitudes)(group)
 
     def verify(self) -> None:
         """Read every stored byte, and raise `StoreError` if one is missing or wrong."""

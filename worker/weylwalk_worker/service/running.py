@@ -4,7 +4,6 @@ import json
 import time
 from contextlib import suppress
 from dataclasses import asdict
-from functools import partial
 
 from weylwalk.errors import StoreError, UnreachableError, WeylwalkError, log
 from weylwalk.model.exact import AmplitudeJob, TableJob
@@ -12,13 +11,12 @@ from weylwalk.model.job import Evolution
 from weylwalk.queue.status import result_record
 from weylwalk.results.result import RECORD, encode_record
 from weylwalk.store.base import Store
-from weylwalk.store.table import write_amplitudes
 from weylwalk.support.version import __version__
 from weylwalk_worker.backends.loader import load_backend
 from weylwalk_worker.devices.gpus import error_text, raised_by_gpu
-from weylwalk_worker.exact.site import site_limbs
 from weylwalk_worker.methods.compilation import note_compiled
 from weylwalk_worker.service.attempt import Attempt
+from weylwalk_worker.service.closed_forms import run_amplitudes, run_family_table
 from weylwalk_worker.service.device import release_gpu
 from weylwalk_worker.service.ensembles import run_ensemble
 from weylwalk_worker.service.evolutions import EvolutionRun
@@ -83,21 +81,17 @@ class Run:
         log.info("%s is done: %s on the %s, %.3g s", job, plan.method, plan.device.upper(), timings["total"])
 
     def _compute(self, attempt: Attempt[Lease]) -> None:
-        spec, lease = self._spec, self._lease
+        spec = self._spec
         if isinstance(spec, Evolution) and spec.slabs > 1:
             run_ranks(attempt, spec, self._plan.device, self._colleagues.outranked)
             return
         backend = load_backend(self._plan.device)
-        if isinstance(spec, TableJob):
+        if isinstance(spec, TableJob) and spec.family:
+            run_family_table(attempt, spec, backend)
+        elif isinstance(spec, TableJob):
             run_table(attempt, spec, backend, self._colleagues)
         elif isinstance(spec, AmplitudeJob):
-
-            def progress(done: float) -> None:
-                lease.report(int(done * spec.t), done)
-                lease.check()
-
-            limbs = site_limbs(backend, spec.t, spec.sites, progress)
-            attempt.publish("amplitudes", spec.t, partial(write_amplitudes, spec=spec, limbs=limbs))
+            run_amplitudes(attempt, spec, backend)
         elif spec.ensemble:
             run_ensemble(attempt, spec, backend, self._colleagues)
         else:
