@@ -16,6 +16,7 @@ from weylwalk.client.keys import JobKeys
 LINE = {"walk": {"kind": "coined"}, "method": "spectral"}
 EVOLUTION, BATCH = (ww.open_result(DATA / "format1" / name) for name in ("evolution", "batch"))
 ENSEMBLE = ww.open_result(DATA / "ensemble1/done")
+FAMILY_TABLE = ww.open_result(DATA / "family1/table").table()
 STATE, TABLE = EVOLUTION.snapshot(), ww.open_result(DATA / "format1/table").table()
 ZERO = ww.from_array(np.zeros((2, 3)))
 WRONG = [
@@ -34,6 +35,16 @@ def calls(client):
     job.wait(), batch.wait()
     ww.export(STATE, "state.csv")
     amplitude, wave = TABLE.amplitude((0, 0, 0)), {"k0": [0], "spinor": [1, 0], "band": None}
+    site = {
+        "t": 2,
+        "at": (0, 0, 0),
+        "chirality": "+",
+        "device": "cpu",
+        "kind": "dirac",
+        "dimension": 3,
+        "mass": 0.5,
+    }
+    family = FAMILY_TABLE.amplitude([2])
     keys = {
         "t": 2,
         "snapshots": [1],
@@ -93,7 +104,12 @@ def calls(client):
         ww.Client: {"connect": "none.toml"},
         ww.Client.local: {"directory": Path(__file__, "none"), "workers": 0},
         weylwalk_worker.evolve: {"initial": ww.point(), **keys},
-        weylwalk_worker.amplitude: {"t": 2, "at": (0, 0, 0), "chirality": "+", "device": "cpu"},
+        weylwalk_worker.amplitude: site,
+        family.decimal: {"digits": 3},
+        family.from_json: {"data": family.to_json()},
+        FAMILY_TABLE.propagator: {"at": [2]},
+        FAMILY_TABLE.amplitude: {"at": [2]},
+        amplitude.to_json: {"digits": 3},
         STATE.at: {"site": (1, 1, 1)},
         STATE.crop: {"bounds": {"x": (0, 2)}},
         STATE.coordinates: {"axis": 0},
@@ -116,10 +132,11 @@ def calls(client):
             "key": None,
             "region": None,
             "exact": False,
+            **dict.fromkeys(("kind", "dimension", "mass")),
             "chirality": "+",
             "name": "wrong",
         },
-        client.amplitude: {"t": 2, "at": (0, 0, 0), "chirality": "+", "device": "cpu"},
+        client.amplitude: site,
         client.job: {"identifier": job.id},
         client.jobs: {"state": "failed", "batch": None, "name": "x"},
     }

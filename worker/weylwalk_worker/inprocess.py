@@ -6,11 +6,12 @@ from dataclasses import replace
 from functools import partial
 from typing import TypeVar, Unpack, overload
 
-from weylwalk.client.keys import JobKeys, Source, showing
+from weylwalk.client.keys import FamilyKeys, JobKeys, Source, showing
 from weylwalk.client.prepare import prepare
 from weylwalk.errors import InputError, JobError, OutOfMemoryError, warn
 from weylwalk.model.coefficients import Amplitude, from_limbs
 from weylwalk.model.exact import Spec, amplitude_job
+from weylwalk.model.family import FamilyAmplitude
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
 from weylwalk.results.result import Result
@@ -18,6 +19,7 @@ from weylwalk_worker.backends.cuda.runtime import gpu_runtime
 from weylwalk_worker.backends.loader import load_backend
 from weylwalk_worker.devices.gpus import error_text, raised_by_gpu
 from weylwalk_worker.devices.resources import CPU_ONLY, Resources, local_resources
+from weylwalk_worker.exact.family_sites import family_amplitudes
 from weylwalk_worker.exact.site import site_limbs
 from weylwalk_worker.methods.compilation import note_compiled
 from weylwalk_worker.methods.ensembles.division import Division
@@ -99,11 +101,41 @@ def amplitude(
 ) -> list[Amplitude]: ...
 
 
+@overload
 def amplitude(
-    t: int, at: Sequence[int] | Sequence[Sequence[int]], *, chirality: str = "+", device: str = "auto"
-) -> Amplitude | list[Amplitude]:
-    """The exact propagator to one site, as an `Amplitude`; or to each of a list of sites, as a list."""
-    spec, single = amplitude_job(t, at, chirality=chirality, device=device)
+    t: int, at: Sequence[int], *, chirality: str = "+", device: str = "auto", **walk: Unpack[FamilyKeys]
+) -> Amplitude | FamilyAmplitude: ...
+
+
+@overload
+def amplitude(
+    t: int,
+    at: Sequence[Sequence[int]],
+    *,
+    chirality: str = "+",
+    device: str = "auto",
+    **walk: Unpack[FamilyKeys],
+) -> list[Amplitude] | list[FamilyAmplitude]: ...
+
+
+@showing(FamilyKeys)
+def amplitude(
+    t: int,
+    at: Sequence[int] | Sequence[Sequence[int]],
+    *,
+    chirality: str = "+",
+    device: str = "auto",
+    **walk: Unpack[FamilyKeys],
+) -> Amplitude | FamilyAmplitude | list[Amplitude] | list[FamilyAmplitude]:
+    """The exact propagator to one site; or to each of a list of sites, as a list.
+
+    It is that of the Weyl walk in 3+1, unless `kind`, `dimension` and `mass` say otherwise.
+    """
+    spec, single = amplitude_job(t, at, chirality=chirality, device=device, **walk)
+    if spec.family:
+        work = partial(family_amplitudes, spec.family, spec.t, spec.sites)
+        others = _carry_out(spec, partial(make_plan, spec), lambda plan: work())
+        return others[0] if single else others
     limbs = _carry_out(
         spec, partial(make_plan, spec), lambda plan: site_limbs(load_backend(plan.device), spec.t, spec.sites)
     )

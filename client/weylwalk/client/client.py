@@ -9,7 +9,7 @@ from weylwalk.client.batch import Batch
 from weylwalk.client.embedded import EmbeddedService, TemporaryHome
 from weylwalk.client.handle import unknown
 from weylwalk.client.job import Job
-from weylwalk.client.keys import JobKeys, Source, TableKeys, showing
+from weylwalk.client.keys import FamilyKeys, JobKeys, Source, TableKeys, showing
 from weylwalk.client.prepare import Prepared, Request, make_request, single_request
 from weylwalk.client.session import Session
 from weylwalk.client.submission import submit
@@ -17,6 +17,7 @@ from weylwalk.errors import InputError
 from weylwalk.model.arguments import as_path, as_text, as_whole
 from weylwalk.model.coefficients import Amplitude
 from weylwalk.model.exact import TableJob, amplitude_job
+from weylwalk.model.family import FamilyAmplitude
 from weylwalk.model.messages import brief
 from weylwalk.model.sweep import as_data
 from weylwalk.queue.connection import Connection
@@ -97,7 +98,7 @@ class Client(Session):
 
     @showing(TableKeys)
     def table(self, t: int, *, key: str | None = None, **keys: Unpack[TableKeys]) -> Job:
-        """Queue a table of the Weyl propagator, from its closed form."""
+        """Queue a table of the propagator, from its closed form: by default, that of the Weyl walk in 3+1."""
         return cast(Job, self._send(Request([Prepared(TableJob.parse(as_data({"t": t, **keys})))]), key))
 
     @overload
@@ -110,6 +111,29 @@ class Client(Session):
         self, t: int, at: Sequence[Sequence[int]], *, chirality: str = "+", device: str = "auto"
     ) -> list[Amplitude]: ...
 
+    @overload
+    def amplitude(
+        self,
+        t: int,
+        at: Sequence[int],
+        *,
+        chirality: str = "+",
+        device: str = "auto",
+        **walk: Unpack[FamilyKeys],
+    ) -> Amplitude | FamilyAmplitude: ...
+
+    @overload
+    def amplitude(
+        self,
+        t: int,
+        at: Sequence[Sequence[int]],
+        *,
+        chirality: str = "+",
+        device: str = "auto",
+        **walk: Unpack[FamilyKeys],
+    ) -> list[Amplitude] | list[FamilyAmplitude]: ...
+
+    @showing(FamilyKeys)
     def amplitude(
         self,
         t: int,
@@ -117,9 +141,13 @@ class Client(Session):
         *,
         chirality: str = "+",
         device: str = "auto",
-    ) -> Amplitude | list[Amplitude]:
-        """The exact propagator to one site, as an `Amplitude`; or to each of a list of sites, as a list."""
-        spec, single = amplitude_job(t, at, chirality=chirality, device=device)
+        **walk: Unpack[FamilyKeys],
+    ) -> Amplitude | FamilyAmplitude | list[Amplitude] | list[FamilyAmplitude]:
+        """The exact propagator to one site; or to each of a list of sites, as a list.
+
+        It is that of the Weyl walk in 3+1, unless `kind`, `dimension` and `mass` say otherwise.
+        """
+        spec, single = amplitude_job(t, at, chirality=chirality, device=device, **walk)
         job = cast(Job, self._send(Request([Prepared(spec)]), None))
         found = job.result().amplitudes()
         return found[0] if single else found

@@ -5,6 +5,7 @@ means.
 import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
+from decimal import Decimal
 from typing import Literal, TypedDict, TypeVar
 
 import numpy as np
@@ -29,7 +30,15 @@ class QueueKeys(TypedDict, total=False):
     name: str
 
 
-class TableKeys(QueueKeys, total=False):
+class FamilyKeys(TypedDict, total=False):
+    """Another walk than the Weyl walk in 3+1. A mass is the exact decimal that is written."""
+
+    kind: Literal["weyl", "dirac"]
+    dimension: int
+    mass: str | float | Decimal
+
+
+class TableKeys(QueueKeys, FamilyKeys, total=False):
     region: Table
     exact: bool
     chirality: Literal["+", "-"]
