@@ -6,6 +6,7 @@ from pathlib import Path
 import closed_form
 import cuda_counts
 import ensembles
+import family
 import jobs
 import kernels
 import peers
@@ -29,6 +30,7 @@ BENCHMARKS = (
     kernels.spectral,
     planner.planner,
     closed_form.closed_form,
+    family.family,
     peers.grover,
     kernels.gpu,
     cuda_counts.cuda_counts,
