@@ -11,7 +11,7 @@ demo: .venv/installed
 	$(BIN)/weylwalk plot out/demo --out out/demo.png
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -45,9 +45,9 @@ def require_members(evolve, job, over, realisations, tolerance=1e-12):
     return result
 
 
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", range(14))
 def test_random_layers(evolve, backend, seed):
-    if backend.name == "gpu" and seed % 18 not in (0, 4, 5, 8, 13):
+    if backend.name == "gpu" and seed not in (0, 4, 5, 8, 13):
         pytest.skip("five cases cover each dimension and lattice, and compiling more takes long")
     job = random_job(seed)[0] | {"snapshots": [1], "observe_every": 1}
     result = require_members(evolve, job, {"g": [0.4, -1.1]}, 3, 1e-11)

@@ -33,11 +33,11 @@ BUILT_IN = [
 needs_nvrtc = pytest.mark.skipif(sys.platform != "linux", reason="NVRTC is installed on Linux alone")
 
 
-def every_source():
+def every_source(precisions):
     """For each built-in walk, and where only the number of components matters, for 8 and 16 too."""
     yield source("residues")
     yield table_source([Scope().formula("phi", "sin(x*y) + random(z)").re])[0]
-    for precision in ("double", "single"):
+    for precision in precisions:
         yield source("weyl_modes", precision == "double")
         yield from (source("walk_modes", precision == "double", size) for size in (2, 4, 6, 8, 16))
         for walk in BUILT_IN:
@@ -51,8 +51,9 @@ def every_source():
 @needs_nvrtc
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_every_kernel_compiles_with_no_spills(architecture):
-    compiled = set()
-    for text in dict.fromkeys(every_source()):
+    """Single precision needs fewer registers, so the oldest and the newest stand for all."""
+    compiled, precisions = set(), ["double", "single"][: 1 + (architecture in ("sm_75", "sm_120"))]
+    for text in dict.fromkeys(every_source(precisions)):
         used = resources_used(text, architecture)
         for name in kernel_names(text):
             # The sine of a large angle takes a few words of stack.

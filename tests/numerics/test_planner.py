@@ -39,7 +39,9 @@ def test_a_window_needs_no_cube():
 def test_what_cannot_fit_is_refused_with_advice():
     with pytest.raises(ww.InputError, match=r"t = 100000 needs about [\d.]+ PB of memory.*torus.*region"):
         make_plan(spec(t=100_000), LAPTOP)
-    with pytest.raises(ww.InputError, match=r"try a smaller lattice.period$"):
+    with pytest.raises(
+        ww.InputError, match=r"try a smaller lattice.period, or ranks = \d+, with that much for each$"
+    ):
         make_plan(spec(t=9, lattice={"period": [10**4] * 3}, precision="single"), LAPTOP)
     with pytest.raises(ww.InputError, match=r"needs 68.7 MB of disk, and 1 MB is free"):
         require_disk(make_plan(spec(t=128), LAPTOP).disk, 10**6, spec(t=128))

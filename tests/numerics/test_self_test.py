@@ -52,7 +52,7 @@ def test_the_command_reports_each_device_and_fails_with_one(tmp_path):
     """The fault shows only where a row is longer than some tiles, so the short form would pass."""
     loop, once = "&& cell.k < new_z;", "&& cell.k < new_z && cell.k < 5000;"
     gpu = StandIn(tmp_path, memory=4 * 10**6, allocatable=10**9, devices=[None, (loop, once)])
-    done = cli("doctor", "--self-test", "--json", env=gpu.env, status=1)
+    done = cli("doctor", "--self-test", "--json", env=gpu.env | {"WEYLWALK_MEMORY": "1e7"}, status=1)
     assert done.stderr == "error: the self-test failed on GPU 1: Stand-in\n"
     report = json.loads(done.stdout)
     cpu, sound, broken = report["self_test"]["devices"]

@@ -58,7 +58,7 @@ def test_job_files(shared, tmp_path, text):
     "text", [example for example in examples("sh") if not example.id.startswith(("cluster", "studies"))]
 )
 def test_shell(shared, tmp_path, text):
-    shell(text, tmp_path, WEYLWALK_CONNECT=str(shared.connection))
+    shell(text, tmp_path, WEYLWALK_CONNECT=str(shared.connection), WEYLWALK_MEMORY="1e9")
 
 
 @pytest.mark.parametrize("text", [example for example in examples("sh") if example.id.startswith("studies")])

@@ -64,7 +64,7 @@ def test_on_cpus(tmp_path, evolve_on, ranks, seeds):
 def test_on_gpus(tmp_path, evolve_on, ranks, aware):
     gpu, names = (
         StandIn(tmp_path, devices=(None, None)),
-        ["Dirac in a field", "a line with walls", "Weyl point"],
+        ["Dirac in a field", "a line with walls", "Weyl point"][:ranks],
     )
     results = on_ranks(tmp_path, ranks, "gpu", names, gpu.env | {"WEYLWALK_CUDA_AWARE": aware})
     for name, result in results.items():

@@ -227,10 +227,11 @@ def test_a_connection_file_as_windows_saves_it(shared, tmp_path):
 def test_plan_and_doctor(shared, tmp_path):
     text = cli("plan", job_file(tmp_path, t=400)).stdout
     assert all(word in text for word in ("spectral", "memory", "disk    2.06 GB", "time"))
-    assert [line.split()[0] for line in shared.cli("doctor").stdout.splitlines()][2:7] == [
+    assert [line.split()[0] for line in shared.cli("doctor").stdout.splitlines()][2:8] == [
         "driver",
         "cupy",
         "devices",
+        "mpi",
         "broker",
         "store",
     ]

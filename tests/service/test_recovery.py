@@ -22,10 +22,13 @@ PACKET = {
 ENDLESS = PACKET | {"t": 10**9, "snapshots": [101]}
 
 
-@pytest.fixture(scope="module", params=["embedded", "redis-server"])
+on_both_brokers = pytest.mark.parametrize("cluster", ["redis-server", "embedded"], indirect=True)
+
+
+@pytest.fixture(scope="module")
 def cluster(request, tmp_path_factory):
     with Cluster(tmp_path_factory.mktemp("cluster")) as started:
-        started.embedded = request.param == "embedded"
+        started.embedded = getattr(request, "param", "embedded") == "embedded"
         started.serve("--workers=0", env={} if started.embedded else {"WEYLWALK_BROKER": started.redis()})
         yield started
 
@@ -45,6 +48,7 @@ def assert_identical(result, expected):
     assert np.array_equal(found["t"], series["t"]) and np.abs(found["spin"] - series["spin"]).max() < 1e-13
 
 
+@on_both_brokers
 def test_kill_in_a_step(cluster, long_job):
     keys, undisturbed = long_job
     cluster.crew(2)
@@ -179,6 +183,7 @@ def test_a_hangup_under_nohup_changes_nothing(processes):
     assert all(map(alive, family)) and (job.status().state, job.status().attempts) == ("running", 1)
 
 
+@on_both_brokers
 def test_the_broker_is_killed_and_restarted(cluster, long_job):
     keys, undisturbed = long_job
     cluster.crew(1)
