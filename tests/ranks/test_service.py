@@ -37,7 +37,7 @@ def ranks_of(cluster, job, count):
     until(checkpointed)
     family = cluster.family(cluster.holder(job))
     ranks = [member for member in family if "PMI_RANK" in member.environ()]
-    assert len(ranks) == count
+    assert len(ranks) == count and "redis://" not in str(ranks[0].environ())
     return ranks
 
 

@@ -5,6 +5,7 @@ lines there show that this process lives. When they stop, or the pipe closes, th
 """
 
 import json
+import os
 import subprocess
 import tempfile
 import threading
@@ -20,6 +21,7 @@ from weylwalk.model.job import Evolution
 from weylwalk.support.tables import Keys
 from weylwalk_worker.devices.launcher import find_launcher
 from weylwalk_worker.service.attempt import Attempt
+from weylwalk_worker.service.config import ENVIRONMENT
 from weylwalk_worker.service.supervisor import dying_with_parent, python_command
 from weylwalk_worker.service.tenure import Fenced, Interrupted, Tenure
 
@@ -27,6 +29,8 @@ MARK = "weylwalk-rank:"
 BEAT_SECONDS = 0.2
 STOP_SECONDS = 600
 """How long ranks that were told to stop may take over their checkpoint."""
+_WITHHELD = (ENVIRONMENT, "WEYLWALK_BROKER", "WEYLWALK_CONNECT", "PMI_")
+"""Ranks need no password, and must not take themselves for ranks of whatever launched this process."""
 
 
 class RankDied(errors.JobError):
@@ -156,6 +160,7 @@ def run_ranks(attempt: Attempt[Tenure], spec: Evolution, device: str, outranked:
             stderr=log,
             text=True,
             errors="replace",
+            env={name: value for name, value in os.environ.items() if not name.startswith(_WITHHELD)},
             start_new_session=True,
             preexec_fn=dying_with_parent(),
         ) as process,
