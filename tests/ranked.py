@@ -24,7 +24,7 @@ from weylwalk_worker.devices.launcher import launched_ranks
 from weylwalk_worker.methods.memory import run_in_memory
 from weylwalk_worker.methods.planner import Plan
 from weylwalk_worker.service.joining import join_team
-from weylwalk_worker.service.tenure import Tenure
+from weylwalk_worker.service.tenure import Interrupted, Tenure
 from weylwalk_worker.standalone.journal import Journal
 from weylwalk_worker.standalone.running import carry_out
 
@@ -32,7 +32,7 @@ FIELD = {"kind": "linear", "gradient": [0.03, 0.01, -0.02]}
 NOISE = np.random.default_rng(0).normal(size=(2, 37, 9, 2)) @ [1, 1j]
 LINE = {"walk": ww.Coined(), "initial": ww.point(spinor=[1, 1j])}
 JOBS = {
-    "Weyl point": {"initial": ww.point(), "t": 21, "snapshots": [0, 8], "observe_every": 5},
+    "Weyl point": {"initial": ww.point(), "t": 21, "snapshots": [8, 13], "observe_every": 5},
     "Dirac in a field": {
         "initial": ww.gaussian(3, k0=[0.4, 0.1, 0], band="+"),
         "walk": ww.Dirac(0.3),
@@ -49,7 +49,8 @@ JOBS = {
         "t": 6,
         "observe_every": 2,
     },
-    "a line with walls": LINE | {"t": 700, "absorber": {"x": [-150, 260]}, "nonlinearity": 2},
+    "a line with walls": LINE
+    | {"t": 700, "snapshots": [401], "absorber": {"x": [-150, 260]}, "nonlinearity": 2},
     "one wall": LINE | {"t": 90, "absorber": {"x": [-np.inf, 6], "width": 0}},
     "round a line": LINE
     | {"t": 333, "observe_every": 7, "lattice": {"period": [211]}, "snapshot_every": 100},
@@ -70,6 +71,8 @@ JOBS = {
         "initial": ww.from_sites([[0, 0], [41, 8]], [[0.6, 0, 0, 0], [0, 0, 0.8j, 0]]),
         "walk": ww.Coined(2, "grover"),
         "measure": {"right": "x > 3"},
+        "absorber": {"y": [-2, 10], "width": 0},
+        "snapshots": [7],
         "t": 9,
     },
     "no step": {"initial": ww.plane_wave([np.pi / 8, 0, 0]), "lattice": {"period": [16, 4, 4]}, "t": 0},
@@ -121,11 +124,22 @@ def main(folder, device, *names):
         upload_states(inputs, store)
         return spec.plain()
 
+    def try_at(spec, job):
+        lease = Tenure(job, stopping) if team.rank else Journal(Path(folder, job), job, stopping, len)
+        lease.check = lambda: None  # It would stop while it is still setting up.
+        return carry_out(spec, store, lease, team)
+
     for n, name in enumerate(names):
         spec, job = Evolution.parse(team.first(lambda: prepared(name))), f"{n:016x}"  # noqa: B023
-        lease = Tenure(job, stopping) if team.rank else Journal(Path(folder, job), job, stopping, len)
         try:
-            if record := carry_out(spec, store, lease, team):
+            # A job with an earlier snapshot is stopped there, and then resumed.
+            stopping.set()
+            try:
+                record = try_at(spec, job)
+            except Interrupted:
+                stopping.clear()
+                record = try_at(spec, job)
+            if record:
                 fetch_result(record, store, f"jobs/{job}/", Path(folder, name), link=True)
         except ww.WeylwalkError as error:
             Path(folder, f"{name}.json").write_text(json.dumps(str(error)))

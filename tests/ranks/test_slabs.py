@@ -51,6 +51,7 @@ def test_on_cpus(tmp_path, evolve_on, ranks, seeds):
     for name, result in results.items():
         result.verify()
         require_same(result, evolve_on(CpuBackend(), job_of(name)), name)
+    assert results["Weyl point"].record["timings"]["resumed_from"] == 8
     # The formula of docs/ranks.md. With 38 planes, 2 ranks go 2 steps between exchanges, and 3 ranks go 1.
     steps, planes = {2: (2, 4), 3: (1, 3)}[ranks]
     assert (

@@ -63,6 +63,7 @@ def test_a_job_waits_for_the_gpu_that_is_starting(tmp_path, monkeypatch):
         assert_close(on_gpu, expected := evolve(layered, t=9))
         assert np.abs(on_gpu.observe()["near"] - expected.observe()["near"]).max() < 1e-14
         assert client.amplitude(9, (1, 3, -5), device="gpu") == amplitude(9, (1, 3, -5))
+        assert_close(client.submit(ww.point(), t=6, device="gpu", ranks=2).result(120), job.result())
         share_an_ensemble(client)
         until(lambda: not gpu.holds_memory)
 
