@@ -19,7 +19,7 @@ from weylwalk_worker.methods.base import Setting
 from weylwalk_worker.methods.step import Steps
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
-from no_gpu.compiled import resources_used, sweep_and_probe
+from no_gpu.compiled import resources_used, steps_and_glance, sweep_and_probe
 from no_gpu.host import HostRuntime, kernel_names
 
 SPLIT_STEP = [ww.Coin("rotation", 1), ww.Shift([1, 0]), ww.Coin("rotation", "tanh(x)"), ww.Shift([0, -1])]
@@ -48,9 +48,9 @@ def cuda_counts() -> Iterator[Row]:
         text += f"{sweep.spills} and {probe.spills} bytes spilled"
         yield Row(f"CUDA, counted: {name}", text, f"{moved:.0f} B of {2 * cell}")
     fixed = [source(file, True, 4) for file in ("weyl_modes", "walk_modes", "residues")]
-    tables = table_source([Scope().formula("phi", "sin(x*y) + random(z)").re], 3)[0]
+    tables = table_source([Scope().formula("phi", "sin(x*y) + random(z)").re])[0]
     others = {"collect": used[0]["collect"]}
-    for text in (tables, *fixed):
+    for text in (tables, *fixed, *steps_and_glance(walk=ww.Coined(2))):
         found = resources_used(text, "sm_80")
         others |= {name: found[name] for name in kernel_names(text)}
     text = ", ".join(f"`{name}` {use.registers}" for name, use in others.items())
