@@ -21,7 +21,7 @@ _HOMES = {
     "model.state": "State",
     "model.building": "from_array from_sites",
     "model.walks": "Coined Custom Dirac Hop Layers Weyl",
-    "results.result": "open_result",
+    "results.opening": "open_result",
 }
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from weylwalk.model.state import State
     from weylwalk.model.walks import Coined, Custom, Dirac, Hop, Layers, Weyl
     from weylwalk.pictures.plots import plot
-    from weylwalk.results.result import open_result
+    from weylwalk.results.opening import open_result
 else:
 
     def __getattr__(name: str) -> object:

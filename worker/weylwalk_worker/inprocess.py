@@ -10,9 +10,10 @@ from weylwalk.client.keys import FamilyKeys, JobKeys, Source, showing
 from weylwalk.client.prepare import prepare
 from weylwalk.errors import InputError, JobError, OutOfMemoryError, warn
 from weylwalk.model.coefficients import Amplitude, from_limbs
-from weylwalk.model.exact import Spec, amplitude_job
+from weylwalk.model.exact import amplitude_job
 from weylwalk.model.family import FamilyAmplitude
 from weylwalk.model.job import Evolution
+from weylwalk.model.kinds import Spec
 from weylwalk.model.layout import Layout
 from weylwalk.results.result import Result
 from weylwalk_worker.backends.cuda.runtime import gpu_runtime

@@ -24,7 +24,7 @@ MAX_TABLE_ROWS = 200_000
 
 
 def _open(directory: Path) -> "Result | BatchResult":
-    from weylwalk.results.result import open_result
+    from weylwalk.results.opening import open_result
 
     return open_result(directory)
 

@@ -16,16 +16,8 @@ from weylwalk.model.arguments import as_flag, as_path
 from weylwalk.model.sweep import combinations
 from weylwalk.queue.status import BatchStatus, Status, result_record
 from weylwalk.results.fetch import prepare_directory
-from weylwalk.results.result import (
-    BATCH_RECORD,
-    BatchResult,
-    Record,
-    Result,
-    deleted_record,
-    encode_record,
-    member_name,
-    open_batch_result,
-)
+from weylwalk.results.opening import member_name, open_batch_result
+from weylwalk.results.result import BATCH_RECORD, BatchResult, Record, Result, deleted_record, encode_record
 from weylwalk.store.local import write_atomically
 from weylwalk.support.tables import Keys
 

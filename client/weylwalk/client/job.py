@@ -6,13 +6,11 @@ from pathlib import Path
 from weylwalk.client.handle import Handle, require_done, unknown
 from weylwalk.errors import InputError, MissingError
 from weylwalk.model.arguments import as_flag, as_path
-from weylwalk.model.exact import parse_spec
+from weylwalk.model.kinds import parse_spec
 from weylwalk.queue.status import Status, result_record
 from weylwalk.results.fetch import fetch_result, prepare_directory
-from weylwalk.results.result import (
-    Result,
-    open_job_result,
-)
+from weylwalk.results.opening import open_job_result
+from weylwalk.results.result import Result
 from weylwalk.support.tables import Keys
 
 

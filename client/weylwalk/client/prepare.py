@@ -15,10 +15,10 @@ from weylwalk.files.jobs import read_job_file
 from weylwalk.files.states import read_initial, read_parameter, read_potential
 from weylwalk.model.arguments import as_path
 from weylwalk.model.building import from_array
-from weylwalk.model.exact import Spec
 from weylwalk.model.fields import fold_keys
 from weylwalk.model.inputs import File, Held, Upload
 from weylwalk.model.job import Evolution
+from weylwalk.model.kinds import Spec
 from weylwalk.model.lattice import bounds_text, hull
 from weylwalk.model.parameters import held_parameter
 from weylwalk.model.sampling import check_sample

@@ -13,7 +13,8 @@ from weylwalk.client.prepare import Request
 from weylwalk.errors import InputError
 from weylwalk.queue.status import BatchStatus, Status
 from weylwalk.results.fetch import held_record, prepare_directory
-from weylwalk.results.result import BatchResult, Result, open_result
+from weylwalk.results.opening import open_result
+from weylwalk.results.result import BatchResult, Result
 from weylwalk.store.local import write_atomically
 
 if TYPE_CHECKING:

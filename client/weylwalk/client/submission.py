@@ -7,8 +7,8 @@ from functools import partial
 
 from weylwalk.client.prepare import Request, fingerprint
 from weylwalk.errors import InputError, ServiceError, log
-from weylwalk.model.exact import Spec, kind_of
 from weylwalk.model.job import MAX_RANKS, Evolution
+from weylwalk.model.kinds import Spec, kind_of
 from weylwalk.model.layout import Layout, too_large
 from weylwalk.model.messages import brief
 from weylwalk.model.state import State

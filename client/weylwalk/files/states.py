@@ -22,7 +22,7 @@ from weylwalk.model.lattice import Period, Reach
 from weylwalk.model.parameters import centred
 from weylwalk.model.state import State
 from weylwalk.model.torus import merged, off_its_torus, reach_of
-from weylwalk.results.result import open_job_result
+from weylwalk.results.opening import open_job_result
 from weylwalk.store import snapshot
 from weylwalk.store.group import MANIFEST, Group
 from weylwalk.store.local import LocalStore

@@ -1,6 +1,5 @@
 """The specifications of jobs that evaluate the closed form: tables, and amplitudes at single sites."""
 
-from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -18,8 +17,8 @@ from weylwalk.model.coefficients import (
 )
 from weylwalk.model.family import ClosedWalk, exact_mass
 from weylwalk.model.fields import Site, Whole, require_length
-from weylwalk.model.job import Evolution, Queued, Time
 from weylwalk.model.lattice import Box, Grid, bounds_text
+from weylwalk.model.schedule import Queued, Time
 from weylwalk.model.sweep import as_data
 from weylwalk.model.walks import Chirality, Dimension
 from weylwalk.support.units import time_text
@@ -122,24 +121,3 @@ def amplitude_job(t: int, at: object, **keys: object) -> tuple[AmplitudeJob, boo
     sites = as_data(at)
     single = not (isinstance(sites, list) and sites and isinstance(sites[0], list))
     return AmplitudeJob.parse({"t": t, "sites": [sites] if single else sites, **keys}), single
-
-
-Spec = Evolution | TableJob | AmplitudeJob
-KINDS: Mapping[str, type[Spec]] = {
-    "evolution": Evolution,
-    "ensemble": Evolution,
-    "table": TableJob,
-    "amplitude": AmplitudeJob,
-}
-
-
-def kind_of(spec: Spec) -> str:
-    if isinstance(spec, Evolution) and spec.ensemble:
-        return "ensemble"
-    return next(name for name, cls in KINDS.items() if isinstance(spec, cls))
-
-
-def parse_spec(kind: str, keys: object) -> Spec:
-    if kind not in KINDS:
-        raise InputError(f"unknown kind of job {kind!r}")
-    return KINDS[kind].parse(keys)

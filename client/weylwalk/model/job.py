@@ -1,13 +1,11 @@
 """The specification of an evolution: the keys of a job file."""
 
-import unicodedata
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
-import numpy as np
-from pydantic import Field, ModelWrapValidatorHandler, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from weylwalk.errors import InputError
 from weylwalk.model import packets
@@ -21,12 +19,10 @@ from weylwalk.model.fields import (
     AXES,
     ONE_OR_MORE,
     Frozen,
-    Real,
     Term,
     Terms,
     VaryingReal,
     Whole,
-    fold_keys,
     require_length,
 )
 from weylwalk.model.formula_state import FormulaState
@@ -35,54 +31,25 @@ from weylwalk.model.initial import Formula, Gaussian, Initial, PlaneWave, Point,
 from weylwalk.model.inputs import File, Held, Input, Upload
 from weylwalk.model.lattice import Bounds, Box, Lattice, Period
 from weylwalk.model.layers import for_each_component
-from weylwalk.model.parameters import Names, Parameters
+from weylwalk.model.parameters import Names
+from weylwalk.model.schedule import Scheduled
 from weylwalk.model.series import SeriesName
 from weylwalk.model.state import State
 from weylwalk.model.terms import Absorber, Disorder, Linear, Potentials, Step, ending_of
 from weylwalk.model.walks import Coined, Custom, Dirac, Layers, Walk, Weyl
 
-MAX_T = 10**12
-MAX_SNAPSHOTS = 10_000
-MAX_OBSERVATIONS = 1_000_000
 MAX_MEASURES = 64
 MAX_RANKS = 4096
 
-Time = Annotated[Whole, Field(ge=0, le=MAX_T)]
-Every = Annotated[Whole, Field(ge=1)]
 
-
-class Queued(Frozen):
-    """The keys that every kind of job has."""
-
-    device: Literal["auto", "cpu", "gpu"] = "auto"
-    priority: Annotated[Whole, Field(ge=0, le=9)] = 5
-    name: Annotated[str, Field(max_length=200)] = ""
-
-    @field_validator("name")
-    @classmethod
-    def _printable(cls, name: str) -> str:
-        if any(unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp") for letter in name):
-            raise ValueError(f"must be one line of printable text, found {name!r}")
-        return name
-
-
-class Evolution(Queued):
-    t: Time
+class Evolution(Scheduled):
     initial: Initial
-    snapshots: Annotated[tuple[Time, ...], ONE_OR_MORE] = ()
-    snapshot_every: Every | None = None
-    observe_every: Every | None = None
-    method: Literal["auto", "step", "spectral", "pathsum"] = "auto"
-    precision: Literal["double", "single"] = "double"
-    checkpoint_seconds: Annotated[Real, Field(gt=0)] = 300.0
     walk: Walk = Field(default_factory=Weyl)
     lattice: Lattice = Field(default_factory=Lattice)
     region: Box | None = None
     potential: Potentials = ()
     nonlinearity: VaryingReal = 0.0
     absorber: Absorber | None = None
-    # A key that is None is not stored, so a job that has none of these keeps its fingerprint.
-    parameters: Parameters | None = None
     seed: Annotated[Whole, Field(ge=0)] | None = None
     realisation: Annotated[Whole, Field(ge=0)] | None = None
     ensemble: Ensemble | None = None
@@ -111,10 +78,6 @@ class Evolution(Queued):
     @property
     def period(self) -> Period:
         return self.lattice.period
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.dtype(np.complex128 if self.precision == "double" else np.complex64)
 
     @property
     def window(self) -> Bounds | None:
@@ -169,11 +132,6 @@ class Evolution(Queued):
         return None
 
     @property
-    def snapshot_times(self) -> list[int]:
-        regular = range(0, self.t, self.snapshot_every) if self.snapshot_every else ()
-        return sorted({*self.snapshots, *regular, self.t})
-
-    @property
     def observation_times(self) -> list[int]:
         """A job that absorbs or measures always has a series, so that those numbers are on record."""
         wanted = self.dynamics.absorbers or self.measure
@@ -215,15 +173,6 @@ class Evolution(Queued):
             return self.initial.at or (0,) * self.walk.axes
         return None
 
-    @model_validator(mode="wrap")
-    @classmethod
-    def _with_parameters(cls, table: object, validate: ModelWrapValidatorHandler[Self]) -> Self:
-        """The parameters are read first, since any number of the job may be written with them."""
-        keys = fold_keys(table) if isinstance(table, Mapping) else {}
-        names = Names.model_validate({key: keys.get(key) for key in Names.model_fields})
-        with reading_with(names.scope(3)):
-            return validate(table)
-
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._check_times()
@@ -256,17 +205,6 @@ class Evolution(Queued):
         if method == "pathsum" and self.t > MAX_TABLE_T:
             return f"t = {self.t} is past the limit of {MAX_TABLE_T} for tables ({table_cost_text(self.t)})"
         return None
-
-    def _check_times(self) -> None:
-        if late := [t for t in self.snapshots if t > self.t]:
-            raise InputError(f"snapshots: the time {late[0]} is past t = {self.t}")
-        count = len(self.snapshots) + (self.t // self.snapshot_every if self.snapshot_every else 0)
-        if count > MAX_SNAPSHOTS:
-            raise InputError(
-                f"{count} snapshots are asked for; the limit is {MAX_SNAPSHOTS}; try observe_every"
-            )
-        if self.observe_every and (count := self.t // self.observe_every) > MAX_OBSERVATIONS:
-            raise InputError(f"observe_every gives {count} observations; the limit is {MAX_OBSERVATIONS}")
 
     def _check_lattice(self) -> None:
         dimension = self.walk.axes

@@ -7,10 +7,10 @@ import numpy as np
 
 from weylwalk.errors import InputError
 from weylwalk.model.dynamics.spread import Travel
-from weylwalk.model.exact import Spec
 from weylwalk.model.initial import Formula, Point, Wave
 from weylwalk.model.inputs import Upload
 from weylwalk.model.job import Evolution
+from weylwalk.model.kinds import Spec
 from weylwalk.model.lattice import Bounds, Grid, Reach, hull, lattice_spacing, torus_bounds
 from weylwalk.support.units import size_text
 

@@ -1,15 +1,14 @@
 """Results: the record of a job, and what it stored."""
 
 import json
-import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from weylwalk.errors import InputError, JobError, OutOfRangeError, StoreError
-from weylwalk.model.arguments import as_flag, as_path, as_whole
+from weylwalk.model.arguments import as_flag, as_whole
 from weylwalk.model.coefficients import Amplitude
 from weylwalk.model.family import FamilyAmplitude
 from weylwalk.model.job import Evolution
@@ -21,7 +20,6 @@ from weylwalk.model.sweep import as_data, combinations
 from weylwalk.store import family
 from weylwalk.store.base import Store
 from weylwalk.store.group import FORMAT_VERSION, Group, crc, require_version
-from weylwalk.store.local import LocalStore
 from weylwalk.store.series import read_series
 from weylwalk.store.snapshot import read_state
 from weylwalk.store.table import Table, read_amplitudes
@@ -276,35 +274,3 @@ class BatchResult:
     def __repr__(self) -> str:
         axes = " × ".join(f"{name} ({len(values)})" for name, values in self.axes.items())
         return f"<BatchResult {self.record['id']}: {len(self)} jobs over {axes}>"
-
-
-def member_name(index: int) -> str:
-    return f"jobs/{index:04d}"
-
-
-def open_job_result(directory: Path) -> Result:
-    if not (directory / RECORD).is_file():
-        problem = f"it has no {RECORD}" if directory.is_dir() else "there is no such directory"
-        raise InputError(f"{directory} is not a result: {problem}")
-    return Result(load_record(directory / RECORD), LocalStore(directory))
-
-
-def _open_member(batch: Record, directory: Path, index: int) -> Result:
-    if (directory / member_name(index) / RECORD).is_file():
-        return open_job_result(directory / member_name(index))
-    if index in batch.get("deleted", ()):
-        return Result(deleted_record(batch["jobs"][index]), None)
-    raise InputError(
-        f"the batch in {directory} is only partly here, with no {member_name(index)}: fetch it again"
-    )
-
-
-def open_batch_result(directory: Path) -> BatchResult:
-    record = load_record(directory / BATCH_RECORD)
-    return BatchResult(record, partial(_open_member, record, directory))
-
-
-def open_result(directory: str | os.PathLike[str]) -> Result | BatchResult:
-    """Open a fetched directory, with no service: a `Result`, or a `BatchResult` for a sweep."""
-    path = as_path("directory", directory).resolve()
-    return open_batch_result(path) if (path / BATCH_RECORD).is_file() else open_job_result(path)

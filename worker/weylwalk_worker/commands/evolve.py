@@ -19,7 +19,7 @@ from weylwalk.errors import InputError, JobError, WeylwalkError
 from weylwalk.files.jobs import read_job_file
 from weylwalk.model.job import Evolution
 from weylwalk.results.fetch import fetch_result, held_record, prepare_directory
-from weylwalk.results.result import open_result
+from weylwalk.results.opening import open_result
 from weylwalk.store.local import LocalStore, explained
 from weylwalk.support.tables import Keys
 from weylwalk.support.units import time_text

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from weylwalk.client.prepare import make_request
 from weylwalk.files.jobs import read_job_file
-from weylwalk.model.exact import Spec, kind_of
 from weylwalk.model.job import Evolution
+from weylwalk.model.kinds import Spec, kind_of
 from weylwalk.model.layout import Layout, require_disk
 from weylwalk.store.local import LocalStore
 from weylwalk.support.units import size_text, time_text

@@ -4,8 +4,8 @@ import hashlib
 from contextlib import suppress
 from pathlib import Path
 
-from weylwalk.model.exact import Spec
 from weylwalk.model.job import Evolution
+from weylwalk.model.kinds import Spec
 from weylwalk.support.paths import cache_directory
 from weylwalk.support.version import __version__
 from weylwalk_worker.methods.catalogue import evolver_for

@@ -3,8 +3,8 @@
 import time
 from collections.abc import Callable, Mapping
 
-from weylwalk.model.exact import kind_of
 from weylwalk.model.job import Evolution
+from weylwalk.model.kinds import kind_of
 from weylwalk.model.layout import Layout
 from weylwalk.model.series import Series, joined
 from weylwalk.model.state import State

@@ -7,8 +7,9 @@ from functools import partial
 
 from weylwalk.errors import InputError
 from weylwalk.model.coefficients import site_seconds, table_seconds
-from weylwalk.model.exact import AmplitudeJob, Spec, TableJob, folded_counts
+from weylwalk.model.exact import AmplitudeJob, TableJob, folded_counts
 from weylwalk.model.job import MAX_RANKS, Evolution
+from weylwalk.model.kinds import Spec
 from weylwalk.model.layout import too_large
 from weylwalk.support.units import time_text
 from weylwalk_worker.devices.resources import Resources

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from itertools import count, starmap
 
 from weylwalk.errors import InputError
-from weylwalk.model.exact import Spec, kind_of, parse_spec
 from weylwalk.model.job import Evolution
+from weylwalk.model.kinds import Spec, kind_of, parse_spec
 from weylwalk.model.layout import require_disk
 from weylwalk.queue.ledger import Fields, Ledger
 from weylwalk.queue.messages import Messenger

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 from weylwalk.errors import InputError
-from weylwalk.model.exact import Spec
 from weylwalk.model.job import Evolution
+from weylwalk.model.kinds import Spec
 from weylwalk.support.tables import Keys
 from weylwalk_worker.devices.resources import Resources
 from weylwalk_worker.methods.planner import Plan, make_plan

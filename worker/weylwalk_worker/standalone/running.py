@@ -10,8 +10,8 @@ from dataclasses import asdict, replace
 
 from weylwalk.client.embedded import TemporaryHome
 from weylwalk.client.submission import upload_states
-from weylwalk.model.exact import kind_of
 from weylwalk.model.job import Evolution
+from weylwalk.model.kinds import kind_of
 from weylwalk.model.layout import require_disk
 from weylwalk.model.state import State
 from weylwalk.queue.status import result_record
