@@ -30,8 +30,19 @@ from weylwalk.support.tables import Keys
 
 MAX_COORDINATE = 10**15
 MAX_VALUES = 10**6
-_WORD_KEYS = {"kind", "method", "device", "precision", "coin", "shift", "axis"}
-NAMED_TABLES = ("parameters", "measure", "over")
+_WORD_KEYS = {
+    "kind",
+    "method",
+    "device",
+    "precision",
+    "coin",
+    "shift",
+    "axis",
+    "marked_coin",
+    "family",
+    "group",
+}
+NAMED_TABLES = ("parameters", "measure", "over", "generators")
 """Their keys are the user's own names, so they keep their letter case."""
 
 
@@ -145,17 +156,18 @@ def listed(value: object) -> Any:
 
 
 def fold_keys(table: Mapping[str, object]) -> Keys:
-    """The table with its names in lower case, and arrays as lists unless they are a state."""
+    """The table with its names in lower case, and arrays as lists unless they are a state or edges."""
     folded: Keys = {}
     for name, value in table.items():
-        head, dot, rest = str(name).strip().partition(".")
-        key = head.lower() + dot + (rest if head.lower() in NAMED_TABLES else rest.lower())
+        parts = str(name).strip().split(".")
+        known = next((n for n, part in enumerate(parts, 1) if part.lower() in NAMED_TABLES), len(parts))
+        key = ".".join([*map(str.lower, parts[:known]), *parts[known:]])
         if key in folded:
             raise InputError(f"the key {key!r} is given twice")
         if key in _WORD_KEYS and isinstance(value, str):
             value = value.strip().lower()
         try:
-            folded[key] = value if key == "initial" else listed(value)
+            folded[key] = value if key in ("initial", "edges") else listed(value)
         except InputError as error:
             raise InputError(f"{brief(key)} {error}, which is more than a job can take") from None
     return folded
@@ -186,7 +198,10 @@ class Frozen(BaseModel):
     def _known_keys(cls, table: object) -> object:
         if not isinstance(table, Mapping):
             return table
-        folded = fold_keys(table)
+        return cls._only_known(fold_keys(table))
+
+    @classmethod
+    def _only_known(cls, folded: Keys) -> Keys:
         for key in folded:
             if key not in cls.model_fields:
                 raise ValueError(f"unknown key {brief(key)}; {cls._suggestion(key)}")

@@ -44,7 +44,7 @@ def as_data(value: object) -> Any:
 
 
 def _dotted(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
-    named = prefix[:-1] in NAMED_TABLES
+    named = prefix[:-1].rpartition(".")[2] in NAMED_TABLES
     for key, value in (
         {str(key): value for key, value in table.items()} if named else fold_keys(table)
     ).items():
