@@ -1,6 +1,6 @@
 """The specifications of jobs that evaluate the closed form: tables, and amplitudes at single sites."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
@@ -44,6 +44,8 @@ class _ClosedForm(Queued):
     kind: Literal["weyl", "dirac"] | None = None
     dimension: Dimension | None = None
     mass: Annotated[str, BeforeValidator(exact_mass)] | None = None
+
+    ways_to_shrink: ClassVar[tuple[str, ...]] = ("a smaller window", "fewer sites")
 
     @property
     def axes(self) -> int:

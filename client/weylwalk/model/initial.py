@@ -1,7 +1,7 @@
 """What a job starts from."""
 
 from collections.abc import Sequence
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, overload
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
@@ -45,6 +45,18 @@ class Point(Frozen):
     kind: Literal["point"] = "point"
     at: Site | None = None
     spinor: Spinor | None = None
+
+
+class NamedPoint(Frozen):
+    """A point source at a vertex of a graph, or at the element of a group that a word gives."""
+
+    kind: Literal["point"] = "point"
+    at: str
+    spinor: Spinor | None = None
+
+
+class Uniform(Frozen):
+    kind: Literal["uniform"] = "uniform"
 
 
 class Wave(Frozen):
@@ -101,9 +113,24 @@ Number = float | str
 """A number, or a formula for one, such as "pi/4"."""
 
 
-def point(at: Sequence[int] | None = None, spinor: Sequence[complex | str] | None = None) -> Point:
-    """All amplitude on one site, the origin by default."""
-    return Point.parse({"at": at, "spinor": spinor})
+@overload
+def point(at: Sequence[int] | int | None = None, spinor: Sequence[complex | str] | None = None) -> Point: ...
+
+
+@overload
+def point(at: str, spinor: Sequence[complex | str] | None = None) -> NamedPoint: ...
+
+
+def point(
+    at: Sequence[int] | int | str | None = None, spinor: Sequence[complex | str] | None = None
+) -> Point | NamedPoint:
+    """All amplitude on one site, the origin by default; or at a vertex of a graph, or a word of a group."""
+    return (NamedPoint if isinstance(at, str) else Point).parse({"at": at, "spinor": spinor})
+
+
+def uniform() -> Uniform:
+    """The same amplitude on every arc of a graph."""
+    return Uniform()
 
 
 def gaussian(

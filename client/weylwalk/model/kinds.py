@@ -4,12 +4,14 @@ from collections.abc import Mapping
 
 from weylwalk.errors import InputError
 from weylwalk.model.exact import AmplitudeJob, TableJob
+from weylwalk.model.graphs.job import GraphJob
 from weylwalk.model.job import Evolution
 
-Spec = Evolution | TableJob | AmplitudeJob
+Spec = Evolution | GraphJob | TableJob | AmplitudeJob
 KINDS: Mapping[str, type[Spec]] = {
     "evolution": Evolution,
     "ensemble": Evolution,
+    "graph": GraphJob,
     "table": TableJob,
     "amplitude": AmplitudeJob,
 }

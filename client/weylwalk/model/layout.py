@@ -164,7 +164,7 @@ def too_large(
     spec: Spec, needed: float, available: float, what: str = "memory", *, ranks: int | None = None
 ) -> InputError:
     """`ranks` would be enough, if each had what is `available`."""
-    ways = _ways_to_shrink(spec) if isinstance(spec, Evolution) else ["a smaller window", "fewer sites"]
+    ways = _ways_to_shrink(spec) if isinstance(spec, Evolution) else [*spec.ways_to_shrink]
     ways += [f"ranks = {ranks}, with that much for each"] if ranks else []
     each = f" on each of {spec.slabs} ranks" if isinstance(spec, Evolution) and spec.slabs > 1 else ""
     return InputError(
@@ -175,7 +175,11 @@ def too_large(
 
 def require_disk(needed: float, free: float | None, spec: Spec, what: str = "the job") -> None:
     if free is not None and needed > free:
-        remedy = "fewer snapshots, or a [region]" if isinstance(spec, Evolution) else "a smaller window"
+        remedy = (
+            "fewer snapshots, or a [region]"
+            if isinstance(spec, Evolution)
+            else ", or ".join(spec.ways_to_shrink)
+        )
         if isinstance(spec, Evolution) and spec.ensemble and spec.ensemble.keep == "members":
             remedy = f'ensemble.keep = "mean", a larger observe_every, {remedy}'
         raise InputError(

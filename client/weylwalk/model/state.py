@@ -205,7 +205,9 @@ def as_state(value: object) -> State:
     if isinstance(value, State):
         return value
     if hasattr(value, "snapshot") and not isinstance(value, type):
-        return value.snapshot()
+        if isinstance(state := value.snapshot(), State):
+            return state
+        raise InputError("a state on a lattice is needed, and this walk is on a group or a graph")
     hint = "; pick one job of the batch, such as batch[0]" if hasattr(value, "parameters") else ""
     raise InputError(f"a state or a result is needed, found {brief(value)}{hint}")
 
