@@ -23,9 +23,14 @@ def _anchored(value: object, directory: Path, key: str = "") -> object:
     """Paths are relative to the job file, also where a sweep lists them."""
     if isinstance(value, dict):
         return {name: _anchored(item, directory, name) for name, item in value.items()}
+    last = key.split(".")[-1]
     if isinstance(value, list):
-        return [_anchored(item, directory, key) for item in value]
-    return str(directory / value) if isinstance(value, str) and key.split(".")[-1] == "path" else value
+        # In a list of edges, the inner lists hold labels.
+        return [
+            item if last == "edges" and isinstance(item, list) else _anchored(item, directory, key)
+            for item in value
+        ]
+    return str(directory / value) if isinstance(value, str) and last in ("path", "edges") else value
 
 
 def read_job_file(path: Path) -> Keys:

@@ -1,0 +1,1 @@
+"""Edge lists in, and the results of walks on groups and graphs out."""
