@@ -16,7 +16,7 @@ from weylwalk.model.arguments import as_flag, as_path
 from weylwalk.model.sweep import combinations
 from weylwalk.queue.status import BatchStatus, Status, result_record
 from weylwalk.results.fetch import prepare_directory
-from weylwalk.results.opening import member_name, open_batch_result
+from weylwalk.results.opening import member_name, open_batch_result, result_of
 from weylwalk.results.result import BATCH_RECORD, BatchResult, Record, Result, deleted_record, encode_record
 from weylwalk.store.local import write_atomically
 from weylwalk.support.tables import Keys
@@ -81,7 +81,7 @@ class Batch(Handle[BatchStatus]):
         ]
 
     def _open(self, record: Record) -> Result:
-        return Result(record, self._client._store, f"jobs/{record['id']}/")
+        return result_of(record, self._client._store, f"jobs/{record['id']}/")
 
     def result(self, timeout: float | None = None, *, partial: bool = False) -> BatchResult:
         """Wait for all the jobs. A failed or deleted one raises nothing: its result says so."""

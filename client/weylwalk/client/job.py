@@ -9,7 +9,7 @@ from weylwalk.model.arguments import as_flag, as_path
 from weylwalk.model.kinds import parse_spec
 from weylwalk.queue.status import Status, result_record
 from weylwalk.results.fetch import fetch_result, prepare_directory
-from weylwalk.results.opening import open_job_result
+from weylwalk.results.opening import open_job_result, result_of
 from weylwalk.results.result import Result
 from weylwalk.support.tables import Keys
 
@@ -32,7 +32,7 @@ class Job(Handle[Status]):
         """Wait for the job, and open its result in the store. With `partial`, open what is there now."""
         if not as_flag("partial", partial):
             require_done(self.wait(timeout))
-        return Result(self._record(), self._client._store, f"jobs/{self.id}/")
+        return result_of(self._record(), self._client._store, f"jobs/{self.id}/")
 
     def _fetch(self, directory: Path, *, link: bool = False) -> None:
         self._copy(self._record(), directory, link)

@@ -21,7 +21,8 @@ from weylwalk.store.local import (
 )
 
 _OWNED = (RECORD, BATCH_RECORD, "snapshots", "series", "jobs", "table.zarr", "amplitudes.zarr")
-_OF_ENSEMBLES = ("members.zarr", "average.zarr", "distributions", "parts")
+_OF_KIND = {"ensemble": ("members.zarr", "average.zarr", "distributions", "parts"), "graph": ("graph.zarr",)}
+"""Beside those, the names that one kind of result takes."""
 
 
 def _require_absent(directory: Path, names: tuple[str, ...]) -> None:
@@ -51,7 +52,7 @@ def prepare_directory(directory: Path, identifier: str, *, overwrite: bool) -> N
         raise InputError(
             f"{directory} already holds the result {record['id']}: choose another, or overwrite it"
         )
-    for name in reversed(_OWNED + _OF_ENSEMBLES * (record.get("kind") == "ensemble")):
+    for name in reversed(_OWNED + _OF_KIND.get(record.get("kind", ""), ())):
         LocalStore(directory).remove(name)
 
 
@@ -103,8 +104,8 @@ def fetch_result(
         for item in record["items"]
     ]
     with explained(directory):
-        if record["kind"] == "ensemble" and (held_record(directory) or {}).get("id") != record["id"]:
-            _require_absent(directory, _OF_ENSEMBLES)
+        if record["kind"] in _OF_KIND and (held_record(directory) or {}).get("id") != record["id"]:
+            _require_absent(directory, _OF_KIND[record["kind"]])
         if not (directory / RECORD).exists():
             # This claims the directory, so that an interrupted fetch resumes and another job's is refused.
             write_atomically(directory / RECORD, encode_record({**record, "state": "fetching", "items": []}))

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from weylwalk.errors import InputError
 from weylwalk.model.arguments import as_path
+from weylwalk.results.graph import GraphResult
 from weylwalk.results.result import (
     BATCH_RECORD,
     RECORD,
@@ -15,7 +16,12 @@ from weylwalk.results.result import (
     deleted_record,
     load_record,
 )
+from weylwalk.store.base import Store
 from weylwalk.store.local import LocalStore
+
+
+def result_of(record: Record, store: Store | None, prefix: str = "") -> Result:
+    return (GraphResult if record["kind"] == "graph" else Result)(record, store, prefix)
 
 
 def member_name(index: int) -> str:
@@ -26,7 +32,7 @@ def open_job_result(directory: Path) -> Result:
     if not (directory / RECORD).is_file():
         problem = f"it has no {RECORD}" if directory.is_dir() else "there is no such directory"
         raise InputError(f"{directory} is not a result: {problem}")
-    return Result(load_record(directory / RECORD), LocalStore(directory))
+    return result_of(load_record(directory / RECORD), LocalStore(directory))
 
 
 def _open_member(batch: Record, directory: Path, index: int) -> Result:
