@@ -16,7 +16,9 @@ _HOMES = {
     "errors": "InputError JobError ServiceError StoreError WeylwalkError",
     "files.exports": "export",
     "files.states": "read_state",
-    "model.initial": "formula gaussian plane_wave point",
+    "model.initial": "formula gaussian plane_wave point uniform",
+    "model.graphs.cayley": "Cayley",
+    "model.graphs.graph": "Graph",
     "model.layers": "Absorb Coin Phase Shift",
     "model.state": "State",
     "model.building": "from_array from_sites",
@@ -38,7 +40,9 @@ if TYPE_CHECKING:
     from weylwalk.files.exports import export
     from weylwalk.files.states import read_state
     from weylwalk.model.building import from_array, from_sites
-    from weylwalk.model.initial import formula, gaussian, plane_wave, point
+    from weylwalk.model.graphs.cayley import Cayley
+    from weylwalk.model.graphs.graph import Graph
+    from weylwalk.model.initial import formula, gaussian, plane_wave, point, uniform
     from weylwalk.model.layers import Absorb, Coin, Phase, Shift
     from weylwalk.model.state import State
     from weylwalk.model.walks import Coined, Custom, Dirac, Hop, Layers, Weyl
@@ -55,11 +59,13 @@ else:
 
 __all__ = [
     "Absorb",
+    "Cayley",
     "Client",
     "Coin",
     "Coined",
     "Custom",
     "Dirac",
+    "Graph",
     "Hop",
     "InputError",
     "JobError",
@@ -87,6 +93,7 @@ __all__ = [
     "point",
     "radial_distribution",
     "read_state",
+    "uniform",
 ]
 
 

@@ -11,7 +11,9 @@ from typing import Literal, TypedDict, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from weylwalk.model.initial import Formula, Gaussian, PlaneWave, Point
+from weylwalk.model.graphs.cayley import Cayley
+from weylwalk.model.graphs.graph import Graph
+from weylwalk.model.initial import Formula, Gaussian, NamedPoint, PlaneWave, Point, Uniform
 from weylwalk.model.state import Snapshots, State
 from weylwalk.model.walks import Coined, Custom, Dirac, Layers, Weyl
 
@@ -19,7 +21,18 @@ F = TypeVar("F", bound=Callable[..., object])
 Table = Mapping[str, object]
 Device = Literal["auto", "cpu", "gpu"]
 Source = (
-    Point | Gaussian | PlaneWave | Formula | State | Snapshots | np.ndarray | str | os.PathLike[str] | Table
+    Point
+    | NamedPoint
+    | Uniform
+    | Gaussian
+    | PlaneWave
+    | Formula
+    | State
+    | Snapshots
+    | np.ndarray
+    | str
+    | os.PathLike[str]
+    | Table
 )
 """An initial state, the path of a state file, or a whole job as a file or a table."""
 
@@ -46,7 +59,7 @@ class TableKeys(QueueKeys, FamilyKeys, total=False):
 
 class JobKeys(QueueKeys, total=False):
     t: int
-    walk: Weyl | Dirac | Coined | Custom | Layers | Table
+    walk: Weyl | Dirac | Coined | Custom | Layers | Cayley | Graph | Table
     lattice: Table
     region: Table
     snapshots: ArrayLike

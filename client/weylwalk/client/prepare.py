@@ -10,16 +10,20 @@ from typing import cast
 
 import numpy as np
 
+from weylwalk.client.graphs import GraphResolver, with_held_edges
 from weylwalk.errors import InputError, warn
 from weylwalk.files.jobs import read_job_file
 from weylwalk.files.states import read_initial, read_parameter, read_potential
 from weylwalk.model.arguments import as_path
 from weylwalk.model.building import from_array
 from weylwalk.model.fields import fold_keys
+from weylwalk.model.graphs.job import is_graph_walk
+from weylwalk.model.graphs.network import Network
 from weylwalk.model.inputs import File, Held, Upload
 from weylwalk.model.job import Evolution
 from weylwalk.model.kinds import Spec
 from weylwalk.model.lattice import bounds_text, hull
+from weylwalk.model.messages import brief
 from weylwalk.model.parameters import held_parameter
 from weylwalk.model.sampling import check_sample
 from weylwalk.model.state import State, as_state, squared_norm
@@ -34,10 +38,10 @@ MAX_UPLOAD_BYTES = 64 * 10**9
 
 @dataclass(frozen=True)
 class Prepared:
-    """A job, and the states that it names by upload id."""
+    """A job, and the states or the graph that it names by upload id."""
 
     spec: Spec
-    inputs: Mapping[str, State] = field(default_factory=dict)
+    inputs: Mapping[str, State | Network] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -115,6 +119,7 @@ class _Resolver:
     def __init__(self, upload: bool, limit: float) -> None:
         self._upload, self._limit = upload, limit
         self._known: dict[Hashable, tuple[Upload, State]] = {}
+        self._graphs = GraphResolver()
 
     def _load(self, key: str, part: File | Held, spec: Evolution) -> tuple[Upload, State]:
         (state, source), initial = _read(key, part, spec), key == "initial"
@@ -141,6 +146,8 @@ class _Resolver:
         return upload, replace(state, t=0, reach=reach)
 
     def resolve(self, keys: Mapping[str, object]) -> Prepared:
+        if is_graph_walk(keys.get("walk")):
+            return Prepared(*self._graphs.resolve(keys))
         spec, uploads, inputs = Evolution.parse(keys), {}, dict[str, State]()
         for key, part in spec.inputs.items():
             if isinstance(part, Upload):
@@ -167,6 +174,8 @@ def with_held_inputs(table: Mapping[str, object]) -> dict[str, object]:
         keys["initial"] = File(path=os.fspath(initial))
     if isinstance(parameters, Mapping):
         keys["parameters"] = {name: held_parameter(f"parameters.{name}", p) for name, p in parameters.items()}
+    if "walk" in keys:
+        keys["walk"] = with_held_edges(keys["walk"])
     return keys
 
 
@@ -193,6 +202,12 @@ def make_request(
             jobs.append(resolver.resolve(with_parameters(table, parameters)))
         except InputError as error:
             raise InputError(f"sweep at {json.dumps(parameters, default=str)[:200]}: {error}") from None
+    try:
+        json.dumps(axes)
+    except TypeError:
+        raise InputError(
+            f"a sweep's values are numbers, text, lists and tables; found {brief(axes)}"
+        ) from None
     return Request(jobs, axes)
 
 
@@ -204,6 +219,6 @@ def single_request(what: object, keys: Mapping[str, object], *, upload: bool = T
 
 
 def prepare(what: object, keys: Mapping[str, object]) -> tuple[Evolution, Mapping[str, State]]:
-    """One job, to run in this process."""
+    """One job on a lattice, to run in this process."""
     (job,) = single_request(what, keys, upload=False).jobs
-    return cast(Evolution, job.spec), job.inputs
+    return cast(Evolution, job.spec), cast(Mapping[str, State], job.inputs)

@@ -7,6 +7,8 @@ from functools import partial
 
 from weylwalk.client.prepare import Request, fingerprint
 from weylwalk.errors import InputError, ServiceError, log
+from weylwalk.model.graphs.job import GraphJob
+from weylwalk.model.graphs.network import Network
 from weylwalk.model.job import MAX_RANKS, Evolution
 from weylwalk.model.kinds import Spec, kind_of
 from weylwalk.model.layout import Layout, too_large
@@ -18,6 +20,7 @@ from weylwalk.queue.messages import Messenger
 from weylwalk.queue.status import ledger_fields
 from weylwalk.queue.unconfirmed import Note
 from weylwalk.store.base import Store
+from weylwalk.store.graphs import write_network
 from weylwalk.store.group import MANIFEST
 from weylwalk.store.snapshot import write_state
 from weylwalk.support.tables import Keys
@@ -51,18 +54,17 @@ def _require_room(spec: Spec, workers: Sequence[Keys]) -> None:
 
 def _own_uploads(spec: Spec, identifier: str) -> Keys:
     """The job's keys, with uploads named for this submission, so that deleting another cannot take them."""
-    if isinstance(spec, Evolution) and spec.uploads:
+    if isinstance(spec, Evolution | GraphJob) and spec.uploads:
         names = {key: {"id": fingerprint([identifier, upload])} for key, upload in spec.uploads.items()}
-        spec = spec.with_inputs(
-            {key: spec.inputs[key].model_copy(update=name) for key, name in names.items()}
-        )
+        renamed: Keys = {key: spec.inputs[key].model_copy(update=name) for key, name in names.items()}
+        spec = spec.with_inputs(renamed)
     return spec.plain()
 
 
-def _entries(request: Request, identifier: str) -> tuple[dict[str, Keys], dict[str, State]]:
+def _entries(request: Request, identifier: str) -> tuple[dict[str, Keys], dict[str, State | Network]]:
     """The ledger's entry for each job, and the states to upload, by their ids."""
     jobs, content = {}, request.fingerprint
-    inputs: dict[str, State] = {}
+    inputs: dict[str, State | Network] = {}
     for index, parameters in enumerate(combinations(request.axes or {})):
         prepared = request.jobs[index]
         own = {fingerprint([identifier, name]): state for name, state in prepared.inputs.items()}
@@ -76,10 +78,14 @@ def _entries(request: Request, identifier: str) -> tuple[dict[str, Keys], dict[s
     return jobs, inputs
 
 
-def upload_states(inputs: Mapping[str, State], store: Store) -> None:
-    for upload, state in inputs.items():
-        if not store.exists(f"uploads/{upload}/{MANIFEST}"):
-            write_state(store, f"uploads/{upload}", state)
+def upload_states(inputs: Mapping[str, State | Network], store: Store) -> None:
+    for upload, held in inputs.items():
+        if store.exists(f"uploads/{upload}/{MANIFEST}"):
+            continue
+        if isinstance(held, Network):
+            write_network(store, f"uploads/{upload}", held)
+        else:
+            write_state(store, f"uploads/{upload}", held)
 
 
 def _accept(ledger: Ledger, change_store: ChangeStore, request: Request, key: str) -> Accepted:
