@@ -12,6 +12,7 @@ import numpy as np
 from weylwalk.model.dynamics.stencil import Stencil
 from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.backends.flocks import Flock
+from weylwalk_worker.backends.gather import Gather, Wiring
 from weylwalk_worker.backends.stepping import Loaded, Stepping
 from weylwalk_worker.backends.team import Parcel, Team
 
@@ -89,6 +90,8 @@ class Backend(Protocol):
 
     def flock(self, step: Loaded, probe: Loaded, start: Array, members: int) -> Flock:
         """`start` is (member, wire, x, y, z): the first cells of the ring. The others are zero."""
+
+    def gather(self, wiring: Wiring) -> Gather: ...
 
     def each(self, function: Callable[[T], U], items: Sequence[T]) -> list[U]:
         """Map `function` over at most `width` items.

@@ -8,10 +8,12 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from weylwalk_worker.backends.cpu.flocks.flock import CpuFlock
+from weylwalk_worker.backends.cpu.gather import CpuGather
 from weylwalk_worker.backends.cpu.residues import CpuResidues
 from weylwalk_worker.backends.cpu.spectra import CpuSpectra
 from weylwalk_worker.backends.cpu.stepping.stepper import CpuStepping
 from weylwalk_worker.backends.cpu.threads import Threads
+from weylwalk_worker.backends.gather import Wiring
 from weylwalk_worker.backends.host import allowed_threads
 from weylwalk_worker.backends.interface import T, U
 from weylwalk_worker.backends.stepping import Loaded
@@ -31,6 +33,9 @@ class CpuBackend:
 
     def flock(self, step: Loaded, probe: Loaded, start: np.ndarray, members: int) -> CpuFlock:
         return CpuFlock(step, probe, start, members)
+
+    def gather(self, wiring: Wiring) -> CpuGather:
+        return CpuGather(self.threads, wiring)
 
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return array

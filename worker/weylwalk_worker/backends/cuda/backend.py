@@ -6,11 +6,13 @@ import numpy as np
 
 from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.backends.cuda.flock import CudaFlock
+from weylwalk_worker.backends.cuda.gather import CudaGather
 from weylwalk_worker.backends.cuda.launcher import MAX_BLOCKS, Launcher, pieces
 from weylwalk_worker.backends.cuda.residues import CudaResidues
 from weylwalk_worker.backends.cuda.runtime import Runtime
 from weylwalk_worker.backends.cuda.spectra import CudaSpectra
 from weylwalk_worker.backends.cuda.stepping.stepper import CudaStepping
+from weylwalk_worker.backends.gather import Wiring
 from weylwalk_worker.backends.interface import T, U
 from weylwalk_worker.backends.stepping import Loaded
 from weylwalk_worker.backends.team import Parcel, Team
@@ -28,6 +30,10 @@ class CudaBackend:
 
     def flock(self, step: Loaded, probe: Loaded, start: Array, members: int) -> CudaFlock:
         return CudaFlock(self._launcher, step, probe, start, members)
+
+    def gather(self, wiring: Wiring) -> CudaGather:
+        tables = [self.upload(table) for table in wiring if isinstance(table, np.ndarray)]
+        return CudaGather(self._launcher, tables, wiring)
 
     def each(self, function: Callable[[T], U], items: Sequence[T]) -> list[U]:
         return list(map(function, items))
