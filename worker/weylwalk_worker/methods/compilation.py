@@ -20,8 +20,9 @@ COMPILING_SECONDS = {
     "PointSource": 9.0,
     "PathSum": 3.0,
     "closed form": 3.5,
+    "step": 2.0,
 }
-"""On the CPU. NVRTC's times are taken to be the same."""
+"""On the CPU; "step" is the gather kernel. NVRTC's times are taken to be the same."""
 
 
 def _name(spec: Spec, plan: Plan) -> str:

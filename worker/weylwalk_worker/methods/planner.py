@@ -8,6 +8,7 @@ from functools import partial
 from weylwalk.errors import InputError
 from weylwalk.model.coefficients import site_seconds, table_seconds
 from weylwalk.model.exact import AmplitudeJob, TableJob, folded_counts
+from weylwalk.model.graphs.job import GraphJob
 from weylwalk.model.job import MAX_RANKS, Evolution
 from weylwalk.model.kinds import Spec
 from weylwalk.model.layout import too_large
@@ -16,6 +17,7 @@ from weylwalk_worker.devices.resources import Resources
 from weylwalk_worker.methods.costs import LAUNCH, Costs, plane_memory
 from weylwalk_worker.methods.ensembles.computing import GPU_BYTES
 from weylwalk_worker.methods.ensembles.division import SINGLY, Division
+from weylwalk_worker.methods.graphs.costs import graph_costs
 
 WORKING_BYTES = 2e8
 """Chunks in flight, slabs, halos and the compiler."""
@@ -102,6 +104,15 @@ def _ensemble_plan(spec: Evolution, threads: int, device: str) -> Plan:
     )
 
 
+def _graph_plan(spec: GraphJob, threads: int, device: str) -> Plan:
+    costs, gpu = graph_costs(spec), device == "gpu"
+    seconds = costs.laying_out + (
+        costs.stepping / GPU_CORES + LAUNCH * spec.t if gpu else costs.stepping / threads
+    )
+    host = gpu * (costs.host + WORKING_BYTES)
+    return Plan("step", seconds, costs.device if gpu else costs.host, costs.disk, host_memory=host)
+
+
 def candidates(spec: Spec, threads: int, device: str) -> list[Plan]:
     """Every method that the job allows on this device, the fastest first."""
     speed = GPU_CORES / threads if device == "gpu" else 1
@@ -109,6 +120,8 @@ def candidates(spec: Spec, threads: int, device: str) -> list[Plan]:
         plans = [_ensemble_plan(spec, threads, device)]
     elif isinstance(spec, Evolution):
         plans = list(_evolution_plans(spec, Costs(spec, threads, device), speed))
+    elif isinstance(spec, GraphJob):
+        plans = [_graph_plan(spec, threads, device)]
     else:
         plans = [_exact_plan(spec, threads, speed)]
     plans = [replace(plan, device=device, memory=plan.memory + WORKING_BYTES) for plan in plans]
@@ -149,7 +162,8 @@ def _too_large(plans: list[Plan], resources: Resources, spec: Spec) -> InputErro
 
 def _explained(plans: list[Plan], resources: Resources, spec: Spec, why: str) -> Plan:
     if not (best := _best(plans, resources)):
-        raise _too_large(plans, resources, spec)
+        error = _too_large(plans, resources, spec)
+        raise InputError(f"with {graph_costs(spec).note}, {error}") if isinstance(spec, GraphJob) else error
     rivals = [f"{p.method} {time_text(p.seconds) if p.fits(resources) else 'does not fit'}" for p in plans]
     return replace(best, reason=why + (f"; predicted: {', '.join(rivals)}" if len(plans) > 1 else ""))
 
