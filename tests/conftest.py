@@ -38,15 +38,18 @@ def backend(request):
 @pytest.fixture(scope="session")
 def evolve_on():
     from weylwalk.client.prepare import prepare
+    from weylwalk.model.kinds import kind_of
     from weylwalk_worker.devices.resources import Resources
-    from weylwalk_worker.methods.memory import run_in_memory
+    from weylwalk_worker.methods.graphs.memory import graph_in_memory
+    from weylwalk_worker.methods.memory import record_in_memory, run_in_memory
     from weylwalk_worker.methods.planner import make_plan
 
     def run(backend, initial, **keys):
         spec, inputs = prepare(initial, keys)
-        return run_in_memory(
-            spec, inputs, replace(make_plan(spec, Resources(2, 2**36)), device=backend.name), backend
-        )
+        plan = replace(make_plan(spec, Resources(2, 2**36)), device=backend.name)
+        if kind_of(spec) == "graph":
+            return graph_in_memory(spec, inputs, record_in_memory(spec, plan), backend)
+        return run_in_memory(spec, inputs, plan, backend)
 
     return run
 

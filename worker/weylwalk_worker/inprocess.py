@@ -1,20 +1,23 @@
 """Running a job in the calling process, with no service and no files."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar, Unpack, overload
+from typing import TypeVar, Unpack, cast, overload
 
 from weylwalk.client.keys import FamilyKeys, JobKeys, Source, showing
-from weylwalk.client.prepare import prepare
+from weylwalk.client.prepare import single_request
 from weylwalk.errors import InputError, JobError, OutOfMemoryError, warn
 from weylwalk.model.coefficients import Amplitude, from_limbs
 from weylwalk.model.exact import amplitude_job
 from weylwalk.model.family import FamilyAmplitude
+from weylwalk.model.graphs.job import GraphJob
+from weylwalk.model.graphs.network import Network
 from weylwalk.model.job import Evolution
-from weylwalk.model.kinds import Spec
+from weylwalk.model.kinds import Spec, kind_of
 from weylwalk.model.layout import Layout
+from weylwalk.model.state import State
 from weylwalk.results.result import Result
 from weylwalk_worker.backends.cuda.runtime import gpu_runtime
 from weylwalk_worker.backends.loader import load_backend
@@ -24,7 +27,9 @@ from weylwalk_worker.exact.family_sites import family_amplitudes
 from weylwalk_worker.exact.site import site_limbs
 from weylwalk_worker.methods.compilation import note_compiled
 from weylwalk_worker.methods.ensembles.division import Division
-from weylwalk_worker.methods.memory import run_in_memory
+from weylwalk_worker.methods.graphs.costs import graph_costs
+from weylwalk_worker.methods.graphs.memory import graph_in_memory
+from weylwalk_worker.methods.memory import record_in_memory, run_in_memory
 from weylwalk_worker.methods.planner import Plan, make_plan
 
 T = TypeVar("T")
@@ -62,15 +67,22 @@ def _carry_out(spec: Spec, choose: Callable[[Resources], Plan], run: Callable[[P
     return _run_once(spec, choose(local_resources(without_gpu=failure)), run)
 
 
-def _plan_beside_snapshots(spec: Evolution, resources: Resources) -> Plan:
-    kept = int(Division(spec).disk if spec.ensemble else Layout(spec).stored_bytes())
+def _plan_beside_snapshots(spec: Spec, kept: int, resources: Resources) -> Plan:
     if kept <= resources.memory:
         with suppress(InputError):
             return make_plan(spec, replace(resources, memory=resources.memory - kept))
     make_plan(spec, resources)
+    what = "results" if kind_of(spec) == "ensemble" else "snapshots"
     raise InputError(
-        f"the {'results' if spec.ensemble else 'snapshots'} do not fit in memory beside the evolution: "
-        "submit the job to a Client, which stores them"
+        f"the {what} do not fit in memory beside the evolution: submit the job to a Client, which stores them"
+    )
+
+
+def _evolve_on_graph(spec: GraphJob, inputs: Mapping[str, Network]) -> Result:
+    return _carry_out(
+        spec,
+        partial(_plan_beside_snapshots, spec, int(graph_costs(spec).disk)),
+        lambda plan: graph_in_memory(spec, inputs, record_in_memory(spec, plan), load_backend(plan.device)),
     )
 
 
@@ -80,14 +92,21 @@ def evolve(initial: Source | None = None, /, **keys: Unpack[JobKeys]) -> Result:
 
     With `ranks` they are in a temporary directory, for as long as the result refers to it.
     """
-    spec, inputs = prepare(initial, keys)
+    (job,) = single_request(initial, keys, upload=False).jobs
+    if isinstance(job.spec, GraphJob):
+        return _evolve_on_graph(job.spec, cast(Mapping[str, Network], job.inputs))
+    spec, inputs = cast(Evolution, job.spec), cast(Mapping[str, State], job.inputs)
     if spec.slabs > 1:
         from weylwalk_worker.standalone.running import evolve_on_ranks
 
         return evolve_on_ranks(spec, inputs)
     return _carry_out(
         spec,
-        partial(_plan_beside_snapshots, spec),
+        partial(
+            _plan_beside_snapshots,
+            spec,
+            int(Division(spec).disk if spec.ensemble else Layout(spec).stored_bytes()),
+        ),
         lambda plan: run_in_memory(spec, inputs, plan, load_backend(plan.device)),
     )
 

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Mapping
 
 from weylwalk.model.job import Evolution
-from weylwalk.model.kinds import kind_of
+from weylwalk.model.kinds import Spec, kind_of
 from weylwalk.model.layout import Layout
 from weylwalk.model.series import Series, joined
 from weylwalk.model.state import State
@@ -74,11 +74,18 @@ def _run_evolution(setting: Setting, record: Keys) -> Result:
     return result
 
 
-def run_in_memory(spec: Evolution, inputs: Mapping[str, State], plan: Plan, backend: Backend) -> Result:
-    started = time.perf_counter()
+def record_in_memory(spec: Spec, plan: Plan) -> Keys:
     record = {"id": "in-process", "kind": kind_of(spec), "state": "done", "job": spec.plain(), "items": []}
-    record |= {"method": plan.method, "device": plan.device, "reason": plan.reason}
-    run = _run_ensemble if spec.ensemble else _run_evolution
-    result = run(Setting(spec, Layout(spec), backend, inputs), record | {"package_version": __version__})
+    return record | {
+        "method": plan.method,
+        "device": plan.device,
+        "reason": plan.reason,
+        "package_version": __version__,
+    }
+
+
+def run_in_memory(spec: Evolution, inputs: Mapping[str, State], plan: Plan, backend: Backend) -> Result:
+    started, run = time.perf_counter(), _run_ensemble if spec.ensemble else _run_evolution
+    result = run(Setting(spec, Layout(spec), backend, inputs), record_in_memory(spec, plan))
     result.record["timings"] = {"total": time.perf_counter() - started}
     return result
