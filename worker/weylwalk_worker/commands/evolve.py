@@ -17,6 +17,7 @@ from weylwalk.client.runs import WORK, discard, run_key
 from weylwalk.client.submission import upload_states
 from weylwalk.errors import InputError, JobError, WeylwalkError
 from weylwalk.files.jobs import read_job_file
+from weylwalk.model.graphs.job import GraphJob, is_graph_walk
 from weylwalk.model.job import Evolution
 from weylwalk.results.fetch import fetch_result, held_record, prepare_directory
 from weylwalk.results.opening import open_result
@@ -100,7 +101,8 @@ def _evolve(team: Team, job_file: Path, out: Path, overwrite: bool) -> None:
     created, journal = not out.exists(), out / WORK / "journal"
     with ExitStack() as stack:
         keys, job = team.first(partial(_prepare, job_file, out, overwrite, stack))
-        spec, store, stopping = Evolution.parse(keys), LocalStore(out / WORK / "store"), stop_on_signals()
+        spec = GraphJob.parse(keys) if is_graph_walk(keys["walk"]) else Evolution.parse(keys)
+        store, stopping = LocalStore(out / WORK / "store"), stop_on_signals()
         progress = stack.enter_context(closing(_Progress(spec.t)))
         lease = team.each(
             lambda: Tenure(job, stopping) if team.rank else Journal(journal, job, stopping, progress.show)

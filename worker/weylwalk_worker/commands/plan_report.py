@@ -5,7 +5,9 @@ from dataclasses import asdict
 from pathlib import Path
 
 from weylwalk.client.prepare import make_request
+from weylwalk.errors import InputError
 from weylwalk.files.jobs import read_job_file
+from weylwalk.model.graphs.job import GraphJob
 from weylwalk.model.job import Evolution
 from weylwalk.model.kinds import Spec, kind_of
 from weylwalk.model.layout import Layout, require_disk
@@ -15,6 +17,7 @@ from weylwalk_worker.devices.resources import Resources, local_resources
 from weylwalk_worker.engine.ring import Frame
 from weylwalk_worker.methods.compilation import compilation_seconds
 from weylwalk_worker.methods.ensembles.division import Division
+from weylwalk_worker.methods.graphs.costs import graph_costs
 from weylwalk_worker.methods.planner import Plan, make_plan
 
 WRITTEN_PER_SECOND = 3e8
@@ -52,7 +55,10 @@ def _kernel_source(spec: Evolution, device: str) -> str:
 def source_report(job_file: Path) -> str:
     """The step kernel of the job, or of the first of a sweep. A GPU need not be there to show its source."""
     spec = make_request(read_job_file(job_file), {}, upload=False).jobs[0].spec
-    assert isinstance(spec, Evolution)
+    if not isinstance(spec, Evolution):
+        raise InputError(
+            "--source does not apply to a walk on a group or a graph: its kernel is not generated"
+        )
     on_gpu = spec.device == "gpu" or (spec.device == "auto" and bool(local_resources().gpu))
     return _kernel_source(spec, "gpu" if on_gpu else "cpu")
 
@@ -73,10 +79,11 @@ def plan_report(job_file: Path, *, as_json: bool) -> str:
         ]
         return json.dumps(entries if request.axes else entries[0], indent=1)
     seconds = sum(plan.seconds for plan in plans) + sum(compiling) + disk / WRITTEN_PER_SECOND
-    ranks = max(spec.slabs for spec in specs if isinstance(spec, Evolution))
+    ranks = max((spec.slabs for spec in specs if isinstance(spec, Evolution)), default=1)
     rows = {
         "jobs": len(plans),
         **({"members": _members(specs)} if kind_of(specs[0]) == "ensemble" else {}),
+        **({"graph": graph_costs(specs[-1]).note} if isinstance(specs[-1], GraphJob) else {}),
         "method": ", ".join(sorted({plan.method for plan in plans})),
         "device": f"{plans[0].device} ({plans[0].reason})",
         "memory": _memory(plans, resources.of_each(ranks) if ranks > 1 else resources)

@@ -7,6 +7,7 @@ from dataclasses import asdict
 
 from weylwalk.errors import StoreError, UnreachableError, WeylwalkError, log
 from weylwalk.model.exact import AmplitudeJob, TableJob
+from weylwalk.model.graphs.job import GraphJob
 from weylwalk.model.job import Evolution
 from weylwalk.queue.status import result_record
 from weylwalk.results.result import RECORD, encode_record
@@ -20,6 +21,7 @@ from weylwalk_worker.service.closed_forms import run_amplitudes, run_family_tabl
 from weylwalk_worker.service.device import release_gpu
 from weylwalk_worker.service.ensembles import run_ensemble
 from weylwalk_worker.service.evolutions import EvolutionRun
+from weylwalk_worker.service.graphs import GraphRun
 from weylwalk_worker.service.lease import Lease
 from weylwalk_worker.service.patience import PatientStore
 from weylwalk_worker.service.picking import Pick
@@ -92,6 +94,8 @@ class Run:
             run_table(attempt, spec, backend, self._colleagues)
         elif isinstance(spec, AmplitudeJob):
             run_amplitudes(attempt, spec, backend)
+        elif isinstance(spec, GraphJob):
+            GraphRun(attempt, spec, self._colleagues.outranked).run(backend)
         elif spec.ensemble:
             run_ensemble(attempt, spec, backend, self._colleagues)
         else:

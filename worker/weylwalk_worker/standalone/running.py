@@ -10,6 +10,8 @@ from dataclasses import asdict, replace
 
 from weylwalk.client.embedded import TemporaryHome
 from weylwalk.client.submission import upload_states
+from weylwalk.errors import InputError
+from weylwalk.model.graphs.job import GraphJob
 from weylwalk.model.job import Evolution
 from weylwalk.model.kinds import kind_of
 from weylwalk.model.layout import require_disk
@@ -25,6 +27,7 @@ from weylwalk_worker.methods.compilation import note_compiled
 from weylwalk_worker.methods.planner import Plan, make_plan
 from weylwalk_worker.service.attempt import Attempt
 from weylwalk_worker.service.evolutions import EvolutionRun
+from weylwalk_worker.service.graphs import GraphRun
 from weylwalk_worker.service.joining import take_gpu
 from weylwalk_worker.service.ranks import run_ranks
 from weylwalk_worker.service.tenure import Tenure
@@ -32,7 +35,7 @@ from weylwalk_worker.standalone.ensembles import run_parts
 from weylwalk_worker.standalone.journal import Journal
 
 
-def _resources(spec: Evolution, team: Team) -> Resources:
+def _resources(spec: Evolution | GraphJob, team: Team) -> Resources:
     """In a team, the least that any rank has."""
 
     def own() -> Resources:
@@ -54,7 +57,7 @@ def _resources(spec: Evolution, team: Team) -> Resources:
     )
 
 
-def _record(journal: Journal, spec: Evolution, plan: Plan, timings: Keys) -> Keys:
+def _record(journal: Journal, spec: Evolution | GraphJob, plan: Plan, timings: Keys) -> Keys:
     fields = {"kind": kind_of(spec), "state": "done", "reason": "", "worker": socket.gethostname()}
     values = {
         "t": spec.t,
@@ -68,17 +71,22 @@ def _record(journal: Journal, spec: Evolution, plan: Plan, timings: Keys) -> Key
     return result_record(journal.job, fields, list(journal.items.values()))
 
 
-def carry_out(spec: Evolution, store: LocalStore, lease: Tenure, team: Team = ALONE) -> Keys | None:
+def carry_out(
+    spec: Evolution | GraphJob, store: LocalStore, lease: Tenure, team: Team = ALONE
+) -> Keys | None:
     """The first rank's `lease` is a `Journal`, and it alone gets the result's record.
 
     The job's uploads are in the store. It goes on from whatever the journal has.
     """
     started, journal = time.perf_counter(), lease if isinstance(lease, Journal) else None
     tries, items = team.first(lambda: journal and (journal.tries, list(journal.items.values()))) or ([], [])
-    if team.size > 1 and not spec.ensemble:
+    if team.size > 1 and isinstance(spec, GraphJob):
+        raise InputError("ranks do not apply to a walk on a group or a graph: run it with no launcher")
+    if team.size > 1 and kind_of(spec) == "evolution":
         spec = Evolution.parse(spec.plain() | {"ranks": team.size})
     # Methods round differently, so a job keeps the one that it began with.
-    settled = spec.model_copy(update={"method": tries[0]["method"]}) if tries and spec.slabs == 1 else spec
+    choosing = tries and isinstance(spec, Evolution) and spec.slabs == 1
+    settled = spec.model_copy(update={"method": tries[0]["method"]}) if choosing else spec
     plan = make_plan(settled, _resources(spec, team))
     attempt = Attempt(store, lease, items, team)
 
@@ -91,7 +99,9 @@ def carry_out(spec: Evolution, store: LocalStore, lease: Tenure, team: Team = AL
 
     lease.epoch = len(tries) + 1
     team.first(begin)
-    if spec.slabs > team.size:
+    if isinstance(spec, GraphJob):
+        GraphRun(attempt, spec, lambda: False).run(load_backend(plan.device))
+    elif spec.slabs > team.size:
         run_ranks(attempt, spec, plan.device, lambda: False)
     elif spec.ensemble:
         run_parts(attempt, spec, load_backend(plan.device))
