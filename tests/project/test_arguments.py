@@ -17,6 +17,7 @@ LINE = {"walk": {"kind": "coined"}, "method": "spectral"}
 EVOLUTION, BATCH = (ww.open_result(DATA / "format1" / name) for name in ("evolution", "batch"))
 ENSEMBLE = ww.open_result(DATA / "ensemble1/done")
 FAMILY_TABLE = ww.open_result(DATA / "family1/table").table()
+GRAPH, CAYLEY = (ww.open_result(DATA / "graph1" / name) for name in ("graph", "cayley"))
 STATE, TABLE = EVOLUTION.snapshot(), ww.open_result(DATA / "format1/table").table()
 ZERO = ww.from_array(np.zeros((2, 3)))
 WRONG = [
@@ -26,6 +27,7 @@ WRONG = [
     *({}, {"x": (0, 2)}, {1: 2}, {"kind": ["point"]}, range(10**12), slice(2), object(), print, int),
     *(np.zeros((2, 3)), np.zeros(0), np.array(["a"]), np.array([{}]), np.ones((1,) * 6)),
     *(STATE, ZERO, STATE.crop([(9, 9)] * 3), EVOLUTION, BATCH, ENSEMBLE, TABLE, ww.point()),
+    *(GRAPH, GRAPH.snapshot(), ww.uniform(), ww.Graph([[0, 1]])),
 ]
 
 
@@ -71,6 +73,18 @@ def calls(client):
         ww.Custom: {"kind": "custom", "hops": [ww.Hop([1], [[1]])]},
         ww.Hop: {"h": [1], "matrix": [[1]]},
         ww.Layers: {"kind": "layers", "layers": [ww.Shift([1])], "dimension": 1, "components": 1},
+        ww.uniform: {},
+        ww.Graph: {
+            **{"kind": "graph", "edges": None, "coin": "grover", "marked": [1], "marked_coin": "-grover"},
+            **{"loops": 0, "family": "grid", "size": [3, 3], "periodic": True, "branching": None},
+        },
+        ww.Cayley: {
+            **{"kind": "cayley", "hops": [{"word": "a", "matrix": [[1]]}], "generators": {"a": [[1]]}},
+            **dict.fromkeys(("modulus", "group", "size")),
+        },
+        GRAPH.snapshot().at: {"vertex": "a"},
+        CAYLEY.snapshot().at: {"vertex": "a"},
+        GRAPH.snapshot: {"t": 2},
         ww.Coin: {"coin": "rx", "angle": "x", "on": [0, 1], "where": "x > 0"},
         ww.Shift: {"shift": [1, 0]},
         ww.Phase: {"phase": "x"},
@@ -117,9 +131,9 @@ def calls(client):
         EVOLUTION.snapshot: {"t": 3},
         **{
             one.observe: {"t": None, "snapshots": False, "mean": False}
-            for one in (EVOLUTION, BATCH, ENSEMBLE)
+            for one in (EVOLUTION, BATCH, ENSEMBLE, GRAPH)
         },
-        **{one.distribution: {"t": 3} for one in (EVOLUTION, ENSEMBLE)},
+        **{one.distribution: {"t": 3} for one in (EVOLUTION, ENSEMBLE, GRAPH)},
         BATCH.__getitem__: {"which": 0},
         TABLE.propagator: {"at": (0, 0, 0)},
         TABLE.amplitude: {"at": (0, 0, 0)},

@@ -13,6 +13,7 @@ import click
 
 from weylwalk.cli.common import json_option, overwrite_option, print_table, result_argument, time_option
 from weylwalk.errors import InputError
+from weylwalk.files.text import inert
 from weylwalk.support.tables import Keys
 from weylwalk.support.units import size_text, time_text
 
@@ -100,13 +101,16 @@ def _single(directory: Path) -> "Result":
 @result_argument
 @click.argument("file", type=click.Path(path_type=Path))
 @time_option
+@click.option("--distribution", is_flag=True, help="Write the probability at each site or vertex instead.")
 @overwrite_option
-def export(directory: Path, file: Path, t: int | None, overwrite: bool) -> None:
+def export(directory: Path, file: Path, t: int | None, distribution: bool, overwrite: bool) -> None:
     """Write a snapshot, the last by default, as .npz, .csv or .vti; or an ensemble's distribution."""
     from weylwalk.files import exports
 
     result = _single(directory)
-    data = result.distribution(t) if result.record["kind"] == "ensemble" else result.snapshot(t)
+    data = (
+        result.distribution(t) if distribution or result.record["kind"] == "ensemble" else result.snapshot(t)
+    )
     exports.export(data, file, overwrite=overwrite)
     click.echo(f"wrote {file}")
 
@@ -138,14 +142,7 @@ def observe(
             sys.stdout.write((", " if n else "[") + json.dumps(finite))
         click.echo("]")
     elif as_csv:
-        # Text that a spreadsheet would take for a formula is marked as text.
-        guarded = (
-            [
-                f"'{v}" if isinstance(v, str) and v[:1] in "=+-@\t\r" and len(v) > 1 else v
-                for v in row.values()
-            ]
-            for row in rows
-        )
+        guarded = (list(map(inert, row.values())) for row in rows)
         csv.writer(sys.stdout, lineterminator="\n").writerows(chain([list(first)], guarded))
     else:
         print_table(
@@ -164,7 +161,7 @@ def observe(
 @click.option(
     "--kind",
     help="projection, slice, phase, radial, spacetime, distribution, series, width, map, velocity, "
-    "dispersion or animation.",
+    "dispersion or animation; for a graph, series, distance or drawing.",
 )
 @time_option
 @click.option("--axis", type=click.Choice(["x", "y", "z"]), help="The axis to sum over or cut across.")
@@ -176,7 +173,7 @@ def plot(directory: Path, file: Path | None, out: Path | None, **options: Any) -
     from weylwalk.pictures import plots
 
     result = _open(directory)
-    usual = plots.usual_kind(result) if result.record.get("kind") == "ensemble" else "projection"
+    usual = plots.usual_kind(result) if result.record.get("kind") in ("ensemble", "graph") else "projection"
     kind = options["kind"] or ("map" if options["variable"] else usual)
     path = out or file or directory / f"{kind}.{'gif' if kind == 'animation' else 'png'}"
     plots.plot(result, path, **options)

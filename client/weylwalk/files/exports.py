@@ -13,8 +13,10 @@ from weylwalk.errors import InputError
 from weylwalk.files import distributions
 from weylwalk.files.arrays import write_member
 from weylwalk.files.delimited import MAX_BYTES, WINDOW_MARK, torus_mark
+from weylwalk.files.graphs.exports import graph_writer
 from weylwalk.model.arguments import as_flag, as_path
 from weylwalk.model.fields import AXES
+from weylwalk.model.graphs.state import GraphState
 from weylwalk.model.lattice import Grid, bounds_text, hull, tile_shape, tiles
 from weylwalk.model.state import Snapshots, State, as_state, paste, positions_of
 from weylwalk.model.torus import Opening
@@ -118,6 +120,12 @@ def _writer(source: Any, path: Path) -> Callable[[Path], None]:
     suffix = path.suffix.lower()
     if getattr(source, "record", {}).get("kind") == "ensemble":
         source = source.distribution()
+    if getattr(source, "record", {}).get("kind") == "graph":
+        source = source.snapshot()
+    if isinstance(source, GraphState) or (
+        getattr(source, "dims", ()) == ("vertex",) and "time_average" in source.coords
+    ):
+        return graph_writer(source, path)
     if "standard_error" in getattr(source, "coords", ()):
         if suffix not in distributions.WRITERS:
             raise InputError(
@@ -131,7 +139,10 @@ def _writer(source: Any, path: Path) -> Callable[[Path], None]:
 
 
 def export(
-    state: "State | Snapshots | xarray.DataArray", path: str | os.PathLike[str], *, overwrite: bool = False
+    state: "State | GraphState | Snapshots | xarray.DataArray",
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
 ) -> None:
     """Write `state` as .npz, .csv or .vti. The first two can start a job.
 

@@ -20,7 +20,7 @@ from weylwalk.model.formulas.scope import blaming
 from weylwalk.model.inputs import File
 from weylwalk.model.lattice import Period, Reach
 from weylwalk.model.parameters import centred
-from weylwalk.model.state import State
+from weylwalk.model.state import State, as_state
 from weylwalk.model.torus import merged, off_its_torus, reach_of
 from weylwalk.results.opening import open_job_result
 from weylwalk.store import snapshot
@@ -94,7 +94,7 @@ def read_initial(file: File, period: Period, body_centred: bool) -> State:
     if (path / MANIFEST).is_file() or (path / "zarr.json").is_file():
         return snapshot.read_state(Group(LocalStore(path), ""))
     if path.is_dir():
-        return open_job_result(path).snapshot()
+        return as_state(open_job_result(path))
     if large := LargeArray.at(path):
         with blaming(file.path):
             return from_reader(large.read, large.shape, file.origin, file.spacing)

@@ -52,3 +52,8 @@ def read_text(path: Path, limit: int) -> tuple[str, bool]:
     if "\0" in text:
         raise NotText(f"{path} is not a text file")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), guessed
+
+
+def inert(cell: object) -> object:
+    """For a CSV: text that a spreadsheet would take for a formula is marked as text."""
+    return f"'{cell}" if isinstance(cell, str) and len(cell) > 1 and cell[0] in "=+-@\t\r" else cell

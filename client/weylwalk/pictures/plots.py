@@ -21,7 +21,7 @@ from weylwalk.model.fields import AXES
 from weylwalk.model.job import Evolution
 from weylwalk.model.messages import brief, suggestion
 from weylwalk.model.state import State
-from weylwalk.pictures import averages, series
+from weylwalk.pictures import averages, graphs, series
 from weylwalk.pictures.phase import draw_phase
 from weylwalk.pictures.raster import Raster, picture, rasterise
 from weylwalk.pictures.request import Request, is_ensemble
@@ -183,7 +183,7 @@ _KINDS: dict[str, Callable[[Figure, Request], None]] = {
 def usual_kind(source: State | Result | BatchResult) -> str:
     if isinstance(source, Result) and is_ensemble(source):
         return "map" if len(source.record["job"]["ensemble"]["over"]) == 2 else "series"
-    return "series" if isinstance(source, BatchResult) else "projection"
+    return "series" if isinstance(source, BatchResult) or graphs.is_graph(source) else "projection"
 
 
 def plot(
@@ -201,7 +201,7 @@ def plot(
 
     `kind` is projection, slice, phase, radial, spacetime, distribution, series, width, map, velocity,
     dispersion or animation. `axis` is the one summed over or cut across, or the one shown against time.
-    `variable` is what a map shows, such as "mean_x".
+    `variable` is what a map shows, such as "mean_x". A walk on a graph has series, distance and drawing.
     """
     if not isinstance(source, State | Result | BatchResult):
         raise InputError(f"a state or a result is needed, found {brief(source)}")
@@ -218,8 +218,16 @@ def plot(
         else usual_kind(source)
     )
     kind = kind or ("animation" if suffix == ".gif" else usual)
-    if kind not in (*_KINDS, "animation"):
-        raise InputError(f"unknown kind of picture {brief(kind)}; {suggestion(kind, [*_KINDS, 'animation'])}")
+    drawers, names = (
+        (graphs.KINDS, [*graphs.KINDS]) if graphs.is_graph(source) else (_KINDS, [*_KINDS, "animation"])
+    )
+    if kind not in names:
+        what = (
+            "unknown kind of picture"
+            if kind not in (*_KINDS, *graphs.KINDS, "animation")
+            else "this walk has no picture of kind"
+        )
+        raise InputError(f"{what} {brief(kind)}; {suggestion(kind, names)}")
     allowed = [".gif"] if kind == "animation" else [".png", ".svg", ".pdf"]
     if (path or kind == "animation") and suffix not in allowed:
         raise InputError(f"a picture of kind {kind!r} is saved as {', '.join(allowed)}, found {str(path)!r}")
@@ -228,7 +236,7 @@ def plot(
         Request(source, kind, t, axis, at, log, variable),
     )
     if kind != "animation":
-        _KINDS[kind](figure, request)
+        drawers[kind](figure, request)
     if path:
         with replacing(path) as temporary:
             if kind == "animation":
