@@ -47,7 +47,7 @@ def cuda_counts() -> Iterator[Row]:
         text = f"{depth} steps a pass; {sweep.registers} and {probe.registers} registers; "
         text += f"{sweep.spills} and {probe.spills} bytes spilled"
         yield Row(f"CUDA, counted: {name}", text, f"{moved:.0f} B of {2 * cell}")
-    fixed = [source(file, True, 4) for file in ("weyl_modes", "walk_modes", "residues")]
+    fixed = [source(file, True, 4) for file in ("weyl_modes", "walk_modes", "residues", "gather")]
     tables = table_source([Scope().formula("phi", "sin(x*y) + random(z)").re])[0]
     others = {"collect": used[0]["collect"]}
     for text in (tables, *fixed, *steps_and_glance(walk=ww.Coined(2))):

@@ -38,7 +38,7 @@ def every_source(precisions):
     yield source("residues")
     yield table_source([Scope().formula("phi", "sin(x*y) + random(z)").re])[0]
     for precision in precisions:
-        yield source("weyl_modes", precision == "double")
+        yield from (source(file, precision == "double") for file in ("weyl_modes", "gather"))
         yield from (source("walk_modes", precision == "double", size) for size in (2, 4, 6, 8, 16))
         for walk in BUILT_IN:
             yield from sweep_and_probe(walk=walk, precision=precision)

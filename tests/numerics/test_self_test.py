@@ -26,6 +26,7 @@ FAULTS = {
         "far[side * state_size + n] = near[(side ^ 1) *",
     ),
     "flock_glance": ("means[a] += p * on_axis(cell, a)", "means[a] += p * (on_axis(cell, a) + 1)"),
+    "gather": ("source[begin + places[2 * n]]", "source[begin]"),
     "krawtchouk": ("m * (n - m + 1)", "m * (n - m)"),
     "site_sums": ("w[s ? 3 : 2]", "w[2]"),
     "rebuild": ("(int)(scale + drop)", "(int)(scale + drop + 1)"),

@@ -4,13 +4,16 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import numpy as np
 
-from weylwalk.client.prepare import prepare
+from weylwalk.client.prepare import prepare, single_request
 from weylwalk.errors import WeylwalkWarning
 from weylwalk.model.building import from_array
 from weylwalk.model.coefficients import Amplitude, from_limbs
+from weylwalk.model.graphs.graph import Graph
+from weylwalk.model.graphs.job import GraphJob
 from weylwalk.model.initial import point
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Grid
@@ -20,7 +23,8 @@ from weylwalk.model.walks import Layers, Weyl
 from weylwalk.support.tables import Keys
 from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.exact.site import site_limbs
-from weylwalk_worker.methods.memory import run_in_memory
+from weylwalk_worker.methods.graphs.memory import graph_in_memory
+from weylwalk_worker.methods.memory import record_in_memory, run_in_memory
 from weylwalk_worker.methods.planner import Plan
 from weylwalk_worker.selftest import reference
 
@@ -156,6 +160,19 @@ def _amplitude(t: int, at: tuple[int, int, int]) -> Check:
     return Check(f"exact amplitude at t = {t}", "double", run, expected, 0)
 
 
+def _graph(name: str, precision: str, t: int, **walk: object) -> Check:
+    """The last state and success probability of a search, from a point."""
+    (job,) = single_request(point(), {"t": t, "precision": precision, "walk": Graph.parse(walk)}).jobs
+    spec = cast(GraphJob, job.spec)
+
+    def run(backend: Backend) -> np.ndarray:
+        record = record_in_memory(spec, Plan("step", 0, 0, 0, backend.name))
+        result = graph_in_memory(spec, {}, record, backend)
+        return np.append(result.snapshot().amplitudes, result._series()["success_probability"][-1])
+
+    return Check(name, precision, run, partial(reference.searched, spec), TOLERANCE[precision])
+
+
 def _state(components: int, *shape: int, spacing: int = 2) -> State:
     origin = [-2 * (n * spacing // 4) for n in shape]
     return from_array(_noise(components, *shape), origin=origin, spacing=spacing)
@@ -200,6 +217,8 @@ def _short(precision: str) -> Iterator[Check]:
     lossy = Layers([Coin("hadamard"), Shift([1, -1]), Absorb("x > 2")])
     around: Keys = {"t": 3, "lattice": {"period": [301]}, "walk": lossy}
     yield _ensemble("an ensemble in 1+1", precision, _state(2, 280, spacing=1), **around)
+    yield _graph("search with loops", precision, 4, family="hypercube", size=9, marked=[3, 200], loops=0.3)
+    yield _graph("search with a Fourier coin", precision, 5, family="tree", size=3, marked=4, coin="fourier")
     if precision == "double":
         yield job("Weyl path sum", start=None, t=7, method="pathsum")
         yield _amplitude(7, (3, -1, 1))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from itertools import product
+from itertools import pairwise, product, starmap
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from weylwalk.model.environment import Environment
 from weylwalk.model.formulas.arithmetic import Numbers
 from weylwalk.model.formulas.evaluation import Leaves, evaluate
 from weylwalk.model.formulas.graph import Expr
+from weylwalk.model.graphs.graph import Graph
+from weylwalk.model.graphs.job import GraphJob
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Grid
 from weylwalk.model.state import State
@@ -78,3 +80,24 @@ def weyl_propagator(hops: np.ndarray, matrices: np.ndarray, t: int, at: Sequence
     cell = tuple((x + t) // 2 for x in at)
     entries = [complex(real[cell][i] / 4**t, imaginary[cell][i] / 4**t) for i in product((0, 1), repeat=2)]
     return np.array(entries).reshape(2, 2)
+
+
+def searched(spec: GraphJob) -> np.ndarray:
+    """The amplitudes of a walk from vertex 0 of a family's graph, and then its success probability."""
+    walk = spec.walk
+    assert isinstance(walk, Graph) and walk.member
+    network = walk.member.network().with_loops(walk.loops)
+    tails = np.arange(network.vertices).repeat(network.degrees)
+    roots = np.sqrt(np.where(tails == network.heads, walk.loops, 1))
+    marked = np.isin(tails, walk.marked)
+    psi = roots * (tails == 0) / np.linalg.norm(roots[tails == 0]) + 0j
+    forwards, backwards = np.lexsort((network.heads, tails)), np.lexsort((tails, network.heads))
+    for _ in range(spec.t):
+        for arcs in starmap(slice, pairwise(network.first)):
+            own, even = psi[arcs], roots[arcs] / np.linalg.norm(roots[arcs])
+            mixed = (
+                np.fft.ifft(own, norm="ortho") if walk.coin == "fourier" else 2 * even * (even @ own) - own
+            )
+            psi[arcs] = -own if marked[arcs.start] else mixed
+        psi[forwards] = psi[backwards]
+    return np.append(psi, np.vdot(psi[marked], psi[marked]))
