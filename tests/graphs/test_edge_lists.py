@@ -3,6 +3,7 @@
 import csv
 
 import networkx as nx
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -28,6 +29,7 @@ def read(directory, content):
         "\ufeffSource,Target,Weight\r\n10,2,1\r\n2,3,\r\n\r\n3,10,1.0\r\n3,3,.5\r\n,,\r\n",
         "Our network\n\nvon;nach;weight\n10;2;1\n2;3;1\n3;10;1\n3;3;0,5\n",
         "# SNAP, style\n# FromNodeId\tToNodeId\n10\t2\n2\t3\n3\t10\n3\t3\t5e-1",
+        "A title\n10,2\n2,3\n3,10\n3,3,0.5\n",
         "% comment\n 10  2\n2 3 # note\n3 10\n3 3 0.5",
         'sep=;\n"weight";"to";"from"\n"1";"2";"10"\n1;3;2\n1;10;3\n0.5;3;3\n',
         "u,v,w\n10.0,2.0,1\n2.0,3.0,1\nu,v,w\n3.0,10.0,1\n3.0,3.0,0.5\n".encode("utf-16"),
@@ -42,6 +44,7 @@ def test_what_networkx_and_pandas_write(tmp_path):
     for write in (
         lambda: nx.write_edgelist(graph, path),
         lambda: nx.write_weighted_edgelist(graph, path, delimiter=","),
+        lambda: np.savetxt(path, [[*edge, 1][:3] for edge in EDGES]),
         lambda: nx.to_pandas_edgelist(graph).to_csv(path),
         lambda: pd.DataFrame(EDGES, columns=["a", "b", "weight"]).to_csv(path, index=False),
     ):
@@ -71,6 +74,8 @@ def test_text_labels_come_back(tmp_path_factory, labels, delimiter):
         ("1,2\n3\n", "line 2: .* is not an edge"),
         ("1,2\n2,NA\n", "line 2: a vertex is missing"),
         ("1;2\n2;1.234\n", "line 2: the vertex '1.234' is not a plain whole number"),
+        ("1;2\n2;1.000\n", "line 2: the vertex '1.000' is not a plain"),
+        ("1,2\n2,1.23E+11\n", "line 2: the vertex .* is not a plain"),
         ("1,2\n2,2,heavy\n", "line 2: the weight 'heavy' is not a number"),
         ("Source,Target,Type\n1,2,Directed\n", "line 2: the edge is directed"),
         ("%%MatrixMarket matrix coordinate pattern symmetric\n3 3 2\n2 1\n3 2", "Matrix Market"),
@@ -83,6 +88,11 @@ def test_what_is_unclear_is_refused(tmp_path, content, message):
         read(tmp_path, content)
 
 
-def test_a_name_among_numbers_is_pointed_out(tmp_path):
+def test_likely_slips_are_pointed_out(tmp_path):
     with pytest.warns(WeylwalkWarning, match="line 4 of the edges has the vertex 'hub' among numbers"):
         read(tmp_path, "1,2\n2,3\n3,1\nhub,1\n")
+    with pytest.warns(
+        WeylwalkWarning, match="line 2 of the edges has 'BOB', which is another vertex than 'Bob'"
+    ):
+        read(tmp_path, "Bob,Ann\nAnn,BOB\n")
+    assert read(tmp_path, "u,v\nZoë,a\nZoe\u0308,b") == as_network([["Zoë", "a"], ["Zoë", "b"]]).digest

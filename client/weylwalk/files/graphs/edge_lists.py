@@ -2,8 +2,10 @@
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from itertools import islice
 from pathlib import Path
 
@@ -14,7 +16,7 @@ from weylwalk.files.lines import INDEX_COLUMN, split
 from weylwalk.files.text import read_text
 from weylwalk.model.formulas.scope import blaming
 from weylwalk.model.graphs.edges import from_ends, label_of, labels_of
-from weylwalk.model.graphs.network import Network
+from weylwalk.model.graphs.network import Label, Network
 from weylwalk.model.messages import brief
 
 MAX_BYTES = 500 * 10**6
@@ -26,8 +28,9 @@ _COMMENT = re.compile(r'"?[#%](?!N/A|[A-Z/0]{3,8}[!?])')
 _AFTER_EDGE = re.compile(r"\s+#\s.*|[\s,;]+\{(?:.*'weight': (?:np\.\w+\()?([^,)}]+))?.*\}$")
 """A comment, or the attributes that NetworkX writes."""
 _NUMERAL = re.compile(r"[-+]?[0-9]+")
-_NO_LABEL = re.compile(r"|NA|NaN|nan|NULL|null|None|#N/A|#[A-Z/0]{3,8}[!?]")
+_NO_LABEL = re.compile(r"|NA|NaN|nan|NULL|null|None|n/a|#?N/A|#[A-Z/0]{3,8}[!?]")
 _SPOILT = re.compile(r"[-+]?[0-9][0-9.,' ]*([eE][-+]?[0-9]+)?")
+_POWER = re.compile(r"[-+]?[0-9](\.[0-9]{1,30})?[eE]\+?[0-9]{1,2}")
 _ADD_HEADER = "put the header source,target above the edges"
 
 Row = tuple[int, list[str]]
@@ -113,7 +116,7 @@ def _columns(rows: Sequence[Row]) -> _Columns:
         raise InputError(
             f"the first of three columns may count the rows, or the last hold weights: {_ADD_HEADER}"
         )
-    return _Columns(0, 3)
+    return _Columns(place, 3)
 
 
 def _weight(field: str) -> float:
@@ -125,30 +128,43 @@ def _weight(field: str) -> float:
         raise InputError(f"the weight {brief(field)} is not a number") from None
 
 
-def _check_labels(rows: Sequence[Row], ends: list[str]) -> None:
-    """Among numbers, text is more often a slip, or a spreadsheet's doing, than a name."""
+def _label(text: str) -> Label:
+    """A number in powers of ten, as `numpy.savetxt` writes it, must have all its digits."""
+    if _NO_LABEL.fullmatch(text):
+        raise InputError(f"a vertex is missing, found {text!r}")
+    if (
+        _POWER.fullmatch(text)
+        and (number := Decimal(text)) == int(number)
+        and int(number.as_tuple().exponent) <= 0
+    ):
+        return label_of(int(number))
+    return label_of(text)
 
-    def line_of(text: str) -> str:
-        return f"line {rows[ends.index(text) // 2][0]}"
 
-    numbers, texts = 0, []
-    for text in dict.fromkeys(ends):
+def _labels(texts: Sequence[str], line_of: Callable[[str], str]) -> np.ndarray:
+    """Text among numbers, or two spellings of a name, are more often a slip than what is meant."""
+    labels: dict[str, Label] = {}
+    for text in texts:
         try:
-            if _NO_LABEL.fullmatch(text):
-                raise InputError(f"a vertex is missing, found {text!r}")
-            if isinstance(label_of(text), int):
-                numbers += 1
-            else:
-                texts.append(text)
+            labels[text] = _label(text)
         except InputError as error:
             raise InputError(f"{line_of(text)}: {error}") from None
-    for text in texts if numbers else ():
+    names = [text for text, label in labels.items() if isinstance(label, str)]
+    grouped = [text for text in texts if text.endswith(".000")] if any(map(str.isdecimal, texts)) else []
+    for text in (*grouped, *names) if len(names) < len(texts) else ():
         if _SPOILT.fullmatch(text) and not text.isdecimal():
             raise InputError(
                 f"{line_of(text)}: the vertex {text!r} is not a plain whole number, as others are"
             )
-    if numbers > len(texts) > 0:
-        warn(f"{line_of(texts[0])} of the edges has the vertex {texts[0]!r} among numbers")
+    if 0 < 2 * len(names) < len(texts):
+        warn(f"{line_of(names[0])} of the edges has the vertex {names[0]!r} among numbers")
+    spellings: dict[str, str] = {}
+    for text in names:
+        other = spellings.setdefault(unicodedata.normalize("NFKC", text).casefold().strip(". "), text)
+        if labels[other] != labels[text]:
+            warn(f"{line_of(text)} of the edges has {text!r}, which is another vertex than {other!r}")
+            break
+    return labels_of(labels.values())
 
 
 def _network(rows: Sequence[Row], columns: _Columns) -> Network:
@@ -167,9 +183,9 @@ def _network(rows: Sequence[Row], columns: _Columns) -> Network:
             raise InputError(
                 f"line {number}: the edge is directed, but a walk needs both directions: drop that column"
             )
-    _check_labels(rows, ends)
     places = {text: n for n, text in enumerate(dict.fromkeys(ends))}
-    return from_ends(labels_of(places)[np.fromiter(map(places.get, ends), int, len(ends))], weights)
+    labels = _labels(list(places), lambda text: f"line {rows[ends.index(text) // 2][0]}")
+    return from_ends(labels[np.fromiter(map(places.get, ends), int, len(ends))], weights)
 
 
 def read_edges(path: Path) -> Network:

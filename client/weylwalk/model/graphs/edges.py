@@ -27,7 +27,7 @@ def label_of(value: object) -> Label:
         if whole := _WHOLE.fullmatch(value):
             return int(whole[1])
         if 0 < len(value) <= MAX_LABEL and not {*map(unicodedata.category, value)} & {"Cc", "Cs", "Zl", "Zp"}:
-            return value
+            return unicodedata.normalize("NFC", value)
     elif isinstance(value, list | tuple) and 0 < len(value) <= MAX_LABEL:
         if all(isinstance(part, str | numbers.Real) for part in value):
             return label_of(str(tuple(map(label_of, value))))
