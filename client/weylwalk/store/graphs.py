@@ -12,7 +12,7 @@ from weylwalk.store.base import Store
 from weylwalk.store.group import Array, Group, write_group
 from weylwalk.support.tables import Keys
 
-_CHUNK_BYTES = 2**21
+_CHUNK_BYTES = 2**20
 
 
 def _network_arrays(network: Network) -> dict[str, Array]:

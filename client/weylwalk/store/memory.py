@@ -8,15 +8,15 @@ class MemoryStore(Store):
     location = "memory"
 
     def __init__(self) -> None:
-        self._files: dict[str, bytes] = {}
+        self._files: dict[str, tuple[bytes, ...]] = {}
 
     def get(self, key: str) -> bytes:
         if key not in self._files:
             raise MissingError(f"{key} is missing")
-        return self._files[key]
+        return b"".join(self._files[key])
 
     def put(self, key: str, *parts: bytes) -> None:
-        self._files[key] = b"".join(parts)
+        self._files[key] = parts
 
     def remove(self, prefix: str) -> None:
         self._files = {key: data for key, data in self._files.items() if not key.startswith(f"{prefix}/")}

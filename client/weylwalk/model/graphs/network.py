@@ -49,9 +49,8 @@ class Network:
     def digest(self) -> str:
         digest = hashlib.sha256()
         for array in (self.first, self.heads, self.labels, self.loops):
-            digest.update(
-                b"none" if array is None else f"{array.dtype}{array.shape}".encode() + array.tobytes()
-            )
+            digest.update(b"none" if array is None else f"{array.dtype}{array.shape}".encode())
+            digest.update(b"" if array is None else np.ascontiguousarray(array).view(np.uint8).data)
         return digest.hexdigest()[:32]
 
     def name(self, vertex: int) -> str:

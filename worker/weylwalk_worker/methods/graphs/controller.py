@@ -16,7 +16,7 @@ from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.methods.controller import MAX_STRIDE, PAUSE_SECONDS
 from weylwalk_worker.methods.graphs.course import Course, is_real
 
-_PIECE = 2**17
+_PIECE = 2**15
 
 
 class Listener(Protocol):
