@@ -7,6 +7,7 @@ import closed_form
 import cuda_counts
 import ensembles
 import family
+import graphs
 import jobs
 import kernels
 import peers
@@ -32,6 +33,7 @@ BENCHMARKS = (
     closed_form.closed_form,
     family.family,
     peers.grover,
+    graphs.graphs,
     kernels.gpu,
     cuda_counts.cuda_counts,
     jobs.start_up,

@@ -174,16 +174,20 @@ def observations() -> Iterator[Row]:
 
 
 _FRESH_PROCESS = """
-import re, time
+import ctypes, re, time
 import weylwalk as ww
 from weylwalk_worker import evolve
 from steps import FIELD, GROVER, packet
 peak = lambda: 1024 * int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1])
+def release():
+    ctypes.CDLL(None).malloc_trim(0)
+    open("/proc/self/clear_refs", "w").write("5")
 {}
 """
 
 
-def _fresh(code: str, **environment: str) -> list[float]:
+def fresh(code: str, **environment: str) -> list[float]:
+    """The numbers that `code` prints in a new process. There, `release()` starts `peak()` anew."""
     command = [sys.executable, "-c", _FRESH_PROCESS.format(code)]
     return list(
         map(
@@ -210,7 +214,7 @@ before = peak()
 from common import stepping
 stepping(job, 48)
 print(peak() - before)"""
-        (grown,) = _fresh(code)
+        (grown,) = fresh(code)
         size = needed * 2**30
         yield at_most(
             f"Memory to step {name}, over state and tables", f"{grown / 1e9:.2f} GB", grown / size, 1.25
@@ -224,7 +228,7 @@ for walk in (ww.Coined(), ww.Dirac("0.3*tanh(x)")):
     evolve(ww.point(), t=4, walk=walk, nonlinearity=1, observe_every=1, device="cpu")
     print(time.perf_counter() - started)"""
     with tempfile.TemporaryDirectory() as empty:
-        cold, later = _fresh(code, NUMBA_CACHE_DIR=empty)
+        cold, later = fresh(code, NUMBA_CACHE_DIR=empty)
     yield at_most("The first job of all, with every cache empty", "a nonlinear line, observed", cold, 5, " s")
     yield at_most(
         "First use of a new structure after that", "nonlinear Dirac 3+1 with m(x), observed", later, 5, " s"
