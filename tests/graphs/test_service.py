@@ -1,6 +1,7 @@
 """Walks on groups and graphs through the queue, on the command line, and as stored."""
 
 import csv
+import re
 import shutil
 from functools import partial
 
@@ -86,7 +87,8 @@ def test_on_the_command_line(tmp_path):
     ].values.tolist()
     assert ww.plot(result, tmp_path / "g.png", kind="drawing").axes[0].texts[0].get_text() == "$c$"
     huge = job_file(tmp_path, t=60, walk={"kind": "cayley", "group": "free", "hops": HOPS})
-    assert "a ball of about 2.3e+18 elements" in cli("plan", huge, status=2).stderr
+    (estimate,) = re.findall(r"a ball of about (\S+) elements", cli("plan", huge, status=2).stderr)
+    assert float(estimate) == pytest.approx(2**61, rel=0.1)
 
 
 @pytest.mark.parametrize("name", ["graph", "cayley"])

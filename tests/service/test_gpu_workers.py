@@ -58,6 +58,12 @@ def test_a_job_waits_for_the_gpu_that_is_starting(tmp_path, monkeypatch):
         gpu.slow.unlink()
         assert job.result(120).device == "gpu"
         assert_close(job.result(), evolve(ww.point(), t=6))
+        search = {"t": 5, "walk": ww.Graph(family="hypercube", size=5, marked=3), "initial": ww.uniform()}
+        found = client.submit(search, device="gpu").result(120)
+        assert (
+            found.device == "gpu"
+            and np.abs(found.distribution() - evolve(search).distribution()).max() < 1e-15
+        )
         layered = ROOT / "configs/edge_state.toml"
         on_gpu = client.submit(layered, t=9, device="gpu").result(60)
         assert_close(on_gpu, expected := evolve(layered, t=9))
