@@ -2,7 +2,7 @@
 -- Each can be repeated safely, because a client whose connection drops cannot know whether it ran.
 
 local QUEUED, LEASES, ALL = 'weylwalk:queued', 'weylwalk:leases', 'weylwalk:jobs'
-local MAX_DEATHS, RESERVATION_SECONDS = 3, 7 * 86400
+local MAX_DEATHS, KEPT_TRIES, RESERVATION_SECONDS = 3, 20, 7 * 86400
 local clock = redis.call('TIME')
 local now = clock[1] + clock[2] / 1e6
 local stamp = string.format('%.6f', now)
@@ -22,7 +22,12 @@ local function line_up()
     redis.call('ZADD', QUEUED, string.format('%.0f', (9 - get('priority')) * 1e12 + get('sequence')), id)
 end
 
+local function end_try(outcome)
+    if get('state') == 'running' then set('ended:' .. get('epoch'), stamp .. ' ' .. outcome) end
+end
+
 local function enqueue(reason)
+    end_try(reason)
     redis.call('ZREM', LEASES, id)
     set('state', 'queued', 'reason', reason, 'worker', '')
     redis.call('HDEL', job, 'rate', 'eta', 'finished', 'refused')
@@ -30,6 +35,7 @@ local function enqueue(reason)
 end
 
 local function finish(state, reason)
+    end_try(reason == '' and state or reason)
     redis.call('ZREM', LEASES, id)
     redis.call('ZREM', QUEUED, id)
     set('state', state, 'reason', reason, 'finished', stamp)
@@ -67,6 +73,8 @@ function on_job.claim(epoch, worker, pid, token, seconds)
     set('state', 'running', 'worker', worker, 'pid', pid, 'token', token, 'lease', seconds, 'reason', '')
     redis.call('HSETNX', job, 'started', stamp)
     redis.call('HINCRBY', job, 'attempts', 1)
+    set('began:' .. epoch + 1, stamp .. ' ' .. worker)
+    redis.call('HDEL', job, 'began:' .. epoch + 1 - KEPT_TRIES, 'ended:' .. epoch + 1 - KEPT_TRIES)
     return redis.call('HINCRBY', job, 'epoch', 1)
 end
 
@@ -218,13 +226,23 @@ function operations.reserve(name, fresh, fingerprint)
     return {fresh, ''}
 end
 
--- Answers 0 if `name` is given and no longer stands for `identifier`.
-function operations.submit(name, identifier, jobs, batch)
+-- Answers 1 if no job uses the upload, and then none ever will. The mark outlasts any reservation that names it.
+function operations.condemn(upload)
+    if redis.call('EXISTS', 'weylwalk:upload:' .. upload) == 1 then return 0 end
+    redis.call('SET', 'weylwalk:condemned:' .. upload, 1, 'EX', RESERVATION_SECONDS)
+    return 1
+end
+
+-- Answers 0 if `name` is given and no longer stands for `identifier`, as when one of its `uploads` is condemned.
+function operations.submit(name, identifier, jobs, batch, uploads)
     if name ~= '' then
         local key = 'weylwalk:key:' .. name
         local held, accepted = unpack(redis.call('HMGET', key, 'id', 'accepted'))
         if held ~= identifier then return 0 end
         if accepted then return exists(identifier) and 1 or 0 end
+        for _, upload in ipairs(cjson.decode(uploads)) do
+            if redis.call('EXISTS', 'weylwalk:condemned:' .. upload) == 1 then redis.call('DEL', key); return 0 end
+        end
         redis.call('HSET', key, 'accepted', 1)
         redis.call('PERSIST', key)
     end
@@ -289,6 +307,33 @@ function operations.delete(ids, batch, force)
         redis.call('DEL', 'weylwalk:' .. batch)
     end
     return 1
+end
+
+-- Deletes the jobs only if each of them ended before that time, and has not been retried.
+function operations.expire(ids, batch, before)
+    local function recent() return get('state') and tonumber(get('finished') or before) >= tonumber(before) end
+    for _, answer in ipairs(each(ids, recent)) do
+        if answer then return 0 end
+    end
+    return operations.delete(ids, batch, '0')
+end
+
+-- These two only read.
+function operations.sizes(ids)
+    return each(ids, function()
+        local total = 0
+        for _, entry in ipairs(redis.call('HVALS', items)) do total = total + (cjson.decode(entry).bytes or 0) end
+        return total
+    end)
+end
+
+-- As JSON, the id and some fields of the `count` jobs that were submitted next after that `sequence`.
+function operations.overview(sequence, count, ...)
+    local rows = {}
+    for n, identifier in ipairs(redis.call('ZRANGEBYSCORE', ALL, '(' .. sequence, '+inf', 'LIMIT', 0, count)) do
+        rows[n] = {identifier, unpack(redis.call('HMGET', 'weylwalk:job:' .. identifier, 'sequence', ...))}
+    end
+    return #rows > 0 and cjson.encode(rows) or '[]'
 end
 
 if on_job[ARGV[1]] then

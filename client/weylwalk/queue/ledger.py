@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 from weylwalk.errors import ServiceError
 from weylwalk.queue.broker import Broker
@@ -20,6 +20,7 @@ ID = re.compile(r"[0-9a-f]{16}")
 BATCH_ID = re.compile(r"batch-[0-9a-f]{16}")
 FINAL_STATES = ("done", "failed", "cancelled")
 _WORKERS, _STARTING = "weylwalk:workers", "weylwalk:starting"
+_AT_ONCE = 1000
 _SCRIPT = Path(__file__).with_name("ledger.lua").read_text()
 
 Fields = dict[str, str]
@@ -54,6 +55,20 @@ class Reservation:
     name: str
     identifier: str
     accepted: str
+
+
+class Brief(NamedTuple):
+    """The fields of a job by which it is found and counted. One that it lacks is empty."""
+
+    id: str
+    sequence: str
+    state: str
+    name: str
+    batch: str
+    progress: str
+    rate: str
+    started: str
+    finished: str
 
 
 class Ledger(Broker):
@@ -103,7 +118,10 @@ class Ledger(Broker):
             for job, fields in jobs.items()
         ]
         record = json.dumps({**batch, **marks}) if batch else ""
-        return bool(self._do("submit", name, identifier, json.dumps(entries), record))
+        uploads = {
+            upload for fields in jobs.values() for upload in cast(list[str], fields.get("uploads", []))
+        }
+        return bool(self._do("submit", name, identifier, json.dumps(entries), record, json.dumps([*uploads])))
 
     def batch(self, identifier: str) -> Keys | None:
         found = self._call(lambda: self._redis.get(f"weylwalk:{identifier}"))
@@ -133,6 +151,22 @@ class Ledger(Broker):
 
     def all_ids(self) -> list[str]:
         return self._call(lambda: self._redis.zrange("weylwalk:jobs", 0, -1))
+
+    def overview(self) -> list[Brief]:
+        """Of all jobs, oldest first. It is read in pieces, so that the broker is never held up for long."""
+        found: list[Brief] = []
+        while True:
+            rows = json.loads(
+                self._do("overview", found[-1].sequence if found else 0, _AT_ONCE, *Brief._fields[2:])
+            )
+            found += (Brief(*(field or "" for field in row)) for row in rows)
+            if len(rows) < _AT_ONCE:
+                return found
+
+    def sizes(self, jobs: Sequence[str]) -> list[int]:
+        """The bytes of what each job has committed."""
+        pieces = (jobs[start : start + _AT_ONCE] for start in range(0, len(jobs), _AT_ONCE))
+        return [size for piece in pieces for size in self._do("sizes", json.dumps(piece))]
 
     def queued_ids(self, start: int, count: int) -> list[str]:
         return self._call(lambda: self._redis.zrange("weylwalk:queued", start, start + count - 1))
@@ -215,13 +249,24 @@ class Ledger(Broker):
         """Forget the jobs, which fences any worker on them. Without `force`, only if none is running."""
         return bool(self._do("delete", json.dumps(jobs), batch, int(force)))
 
+    def expire(self, jobs: Sequence[str], batch: str, before: float) -> bool:
+        """Forget the jobs and their batch, if they all ended before that time and are still as they ended."""
+        return bool(self._do("expire", json.dumps(jobs), batch, before))
+
+    def condemn(self, upload: str) -> bool:
+        """Whether the upload may be removed. If so, a submission that still names it has to start again."""
+        return bool(self._do("condemn", upload))
+
     def expect(self, name: str, seconds: float, *, gpu: bool) -> None:
         """Note a worker that is starting, and may bring a GPU. It is forgotten once it announces itself."""
         entry = json.dumps({"gpu": gpu, "expires": self.now() + seconds})
         self._pipeline(lambda pipe: pipe.hset(_STARTING, name, entry).hdel(_WORKERS, name), atomic=True)
 
     def announce(self, worker: Mapping[str, object], seconds: float) -> None:
-        name, entry = worker["name"], json.dumps({**worker, "expires": self.now() + seconds})
+        name, entry = (
+            worker["name"],
+            json.dumps({**worker, "seen": (now := self.now()), "expires": now + seconds}),
+        )
         self._pipeline(lambda pipe: pipe.hset(_WORKERS, name, entry).hdel(_STARTING, name), atomic=True)
 
     def withdraw(self, name: str) -> None:
@@ -244,3 +289,9 @@ class Ledger(Broker):
     def workers(self) -> list[Keys]:
         """The workers that have been heard from within their lease."""
         return self.roll_call()[0]
+
+    def known_workers(self) -> list[Keys]:
+        """Also those that fell silent in the last hour, without saying that they were leaving."""
+        return [
+            json.loads(text) for _, text in sorted(self._call(lambda: self._redis.hgetall(_WORKERS)).items())
+        ]

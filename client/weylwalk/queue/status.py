@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from weylwalk.support.tables import Keys
+from weylwalk.support.units import time_text
 from weylwalk.support.version import __version__
 
 
@@ -69,6 +70,13 @@ class Status:
         )
 
 
+def batch_state(states: Sequence[str]) -> tuple[str, dict[str, int]]:
+    """And the number of its jobs in each state."""
+    counts = {state: states.count(state) for state in ("running", "queued", "failed", "cancelled", "done")}
+    state = next((state for state, count in counts.items() if count), "done")
+    return "running" if state == "queued" and counts["queued"] < len(states) else state, counts
+
+
 @dataclass(frozen=True)
 class BatchStatus:
     """A batch is done when all its jobs are, and failed once they have all ended and one has failed."""
@@ -83,12 +91,7 @@ class BatchStatus:
 
     @classmethod
     def of(cls, identifier: str, jobs: Sequence[Status]) -> Self:
-        states = [job.state for job in jobs]
-        counts = {
-            state: states.count(state) for state in ("running", "queued", "failed", "cancelled", "done")
-        }
-        state = next((state for state, count in counts.items() if count), "done")
-        state = "running" if state == "queued" and counts["queued"] < len(jobs) else state
+        state, counts = batch_state([job.state for job in jobs])
         progress = sum(job.progress if job.finished is None else 1 for job in jobs) / max(1, len(jobs))
         failed = [job for job in jobs if job.state == "failed"]
         reason = (
@@ -139,3 +142,15 @@ def result_record(identifier: str, fields: Mapping[str, str], items: Sequence[Ma
             key=lambda i: (i["kind"], i["t"], i.get("index", 0)),
         ),
     }
+
+
+def describe(status: Status | BatchStatus) -> str:
+    """In a few words, for a progress bar."""
+    if isinstance(status, BatchStatus):
+        return ", ".join(f"{count} {state}" for state, count in status.counts.items() if count)
+    if status.state == "queued":
+        return status.reason
+    eta = f", {time_text(status.eta)} left" if status.eta else ""
+    if status.kind == "ensemble":
+        return f"{status.state}{eta}"
+    return f"{status.state}, t = {status.t_done}/{status.t}{eta}"
