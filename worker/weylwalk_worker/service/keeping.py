@@ -16,6 +16,9 @@ from weylwalk_worker.service.tenure import Interrupted, Tenure
 
 T = TypeVar("T")
 
+SERIES_SECONDS = 3
+"""The series is stored for those who watch it: after this long, and then ever more rarely."""
+
 
 class Keeping:
     """In a team every rank has one. They decide together, and the first speaks for all."""
@@ -25,6 +28,7 @@ class Keeping:
         self._seconds, self._outranked = spec.checkpoint_seconds, outranked
         self._parts: list[Series] = []
         self.saved_t, self._saved_at, self._sliced_at = 0, time.monotonic(), time.monotonic()
+        self._started = self._flushed_at = time.monotonic()
         stored = {item["t"] for item in attempt.of_kind("snapshot")}
         self.snapshots = [t for t in spec.snapshot_times if t not in stored]
         """The times that are still missing."""
@@ -57,7 +61,7 @@ class Keeping:
         """The series always reaches at least as far as any state that a job might resume from."""
         if series := joined(self._parts):
             self._attempt.publish("series", int(series["t"][-1]), partial(self._write_series, series))
-            self._parts = []
+            self._parts, self._flushed_at = [], time.monotonic()
 
     def store(
         self, kind: str, t: int, write: Callable[[Store, str], Keys], whole: bool, **more: object
@@ -68,21 +72,23 @@ class Keeping:
         if whole:
             self.saved_t, self._saved_at = t, time.monotonic()
 
-    def _verdict(self, t: int, done: float) -> tuple[str | None, bool]:
-        """Why to stop, if at all, and whether a checkpoint is due."""
+    def _verdict(self, t: int, done: float) -> tuple[str | None, bool, bool]:
+        """Why to stop, if at all; whether a checkpoint is due; and whether the series is."""
         self._lease.report(t, done)
         reason, now = self._lease.reason_to_stop, time.monotonic()
         if not reason and now - self._sliced_at > self._seconds:
             self._sliced_at = now
             reason = "paused for a job of higher priority" if self._outranked() else None
-        return reason, now - self._saved_at > self._seconds
+        stale = now - self._flushed_at > max(SERIES_SECONDS, (now - self._started) / 8)
+        return reason, now - self._saved_at > self._seconds, stale
 
     def pause(self, t: int, done: float, checkpoint: Callable[[], None] | None) -> None:
         """Report that this share of the work is `done`. Raises `Interrupted` if the job is to stop here."""
-        reasons, dues = zip(*self._team.gather(partial(self._verdict, t, done)), strict=True)
+        reasons, dues, stale = zip(*self._team.gather(partial(self._verdict, t, done)), strict=True)
         reason = next(filter(None, reasons), None)
-        if reason or dues[0]:
+        if reason or dues[0] or stale[0]:
             self._flush()
+        if reason or dues[0]:
             if checkpoint and t > self.saved_t:
                 checkpoint()
             self._saved_at = time.monotonic()
