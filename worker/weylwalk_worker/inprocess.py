@@ -9,6 +9,7 @@ from typing import TypeVar, Unpack, cast, overload
 from weylwalk.client.keys import FamilyKeys, JobKeys, Source, showing
 from weylwalk.client.prepare import single_request
 from weylwalk.errors import InputError, JobError, OutOfMemoryError, warn
+from weylwalk.model.arguments import as_flag
 from weylwalk.model.coefficients import Amplitude, from_limbs
 from weylwalk.model.exact import amplitude_job
 from weylwalk.model.family import FamilyAmplitude
@@ -19,6 +20,7 @@ from weylwalk.model.kinds import Spec, kind_of
 from weylwalk.model.layout import Layout
 from weylwalk.model.state import State
 from weylwalk.results.result import Result
+from weylwalk.support.bar import Report, progress_bar
 from weylwalk_worker.backends.cuda.runtime import gpu_runtime
 from weylwalk_worker.backends.loader import load_backend
 from weylwalk_worker.devices.gpus import error_text, raised_by_gpu
@@ -78,37 +80,46 @@ def _plan_beside_snapshots(spec: Spec, kept: int, resources: Resources) -> Plan:
     )
 
 
-def _evolve_on_graph(spec: GraphJob, inputs: Mapping[str, Network]) -> Result:
+def _evolve_on_graph(spec: GraphJob, inputs: Mapping[str, Network], report: Report) -> Result:
     return _carry_out(
         spec,
         partial(_plan_beside_snapshots, spec, int(graph_costs(spec).disk)),
-        lambda plan: graph_in_memory(spec, inputs, record_in_memory(spec, plan), load_backend(plan.device)),
+        lambda plan: graph_in_memory(
+            spec, inputs, record_in_memory(spec, plan), load_backend(plan.device), report
+        ),
+    )
+
+
+def _evolve_on_lattice(spec: Evolution, inputs: Mapping[str, State], report: Report) -> Result:
+    if spec.slabs > 1:
+        from weylwalk_worker.standalone.running import evolve_on_ranks
+
+        return evolve_on_ranks(spec, inputs, report)
+    kept = Division(spec).disk if spec.ensemble else Layout(spec).stored_bytes()
+    return _carry_out(
+        spec,
+        partial(_plan_beside_snapshots, spec, int(kept)),
+        lambda plan: run_in_memory(spec, inputs, plan, load_backend(plan.device), report),
     )
 
 
 @showing(JobKeys)
-def evolve(initial: Source | None = None, /, **keys: Unpack[JobKeys]) -> Result:
+def evolve(initial: Source | None = None, /, *, progress: bool = True, **keys: Unpack[JobKeys]) -> Result:
     """Run the job that `Client.submit` would, with the same arguments. The snapshots stay in memory.
 
-    With `ranks` they are in a temporary directory, for as long as the result refers to it.
+    With `ranks` they are in a temporary directory, for as long as the result refers to it. A long job shows a
+    bar, unless `progress` is False.
     """
     (job,) = single_request(initial, keys, upload=False).jobs
-    if isinstance(job.spec, GraphJob):
-        return _evolve_on_graph(job.spec, cast(Mapping[str, Network], job.inputs))
-    spec, inputs = cast(Evolution, job.spec), cast(Mapping[str, State], job.inputs)
-    if spec.slabs > 1:
-        from weylwalk_worker.standalone.running import evolve_on_ranks
-
-        return evolve_on_ranks(spec, inputs)
-    return _carry_out(
-        spec,
-        partial(
-            _plan_beside_snapshots,
-            spec,
-            int(Division(spec).disk if spec.ensemble else Layout(spec).stored_bytes()),
-        ),
-        lambda plan: run_in_memory(spec, inputs, plan, load_backend(plan.device)),
-    )
+    with progress_bar(as_flag("progress", progress)) as report:
+        if isinstance(job.spec, GraphJob):
+            result = _evolve_on_graph(job.spec, cast(Mapping[str, Network], job.inputs), report)
+        else:
+            result = _evolve_on_lattice(
+                cast(Evolution, job.spec), cast(Mapping[str, State], job.inputs), report
+            )
+        report(1, "done")
+    return result
 
 
 @overload

@@ -29,12 +29,11 @@ _mass = click.option(
 
 def _carry_out(request: "Request", out: Path, connect: str | None, overwrite: bool) -> None:
     from weylwalk.cli.analysis import print_summary
-    from weylwalk.cli.progress import wait_with_bar
     from weylwalk.client.runs import run_into
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        print_summary(run_into(request, out, connect, wait_with_bar, overwrite=overwrite), out)
+        print_summary(run_into(request, out, connect, overwrite=overwrite), out)
     except KeyboardInterrupt:
         click.echo("Run the same command again to resume.", err=True)
         raise

@@ -13,12 +13,14 @@ from weylwalk.errors import (
     InputError,
 )
 from weylwalk.model.arguments import as_flag, as_path
+from weylwalk.model.messages import brief
 from weylwalk.model.sweep import combinations
-from weylwalk.queue.status import BatchStatus, Status, result_record
+from weylwalk.queue.status import BatchStatus, Status, describe, result_record
 from weylwalk.results.fetch import prepare_directory
 from weylwalk.results.opening import member_name, open_batch_result, result_of
 from weylwalk.results.result import BATCH_RECORD, BatchResult, Record, Result, deleted_record, encode_record
 from weylwalk.store.local import write_atomically
+from weylwalk.support.cards import card
 from weylwalk.support.tables import Keys
 
 
@@ -83,29 +85,38 @@ class Batch(Handle[BatchStatus]):
     def _open(self, record: Record) -> Result:
         return result_of(record, self._client._store, f"jobs/{record['id']}/")
 
-    def result(self, timeout: float | None = None, *, partial: bool = False) -> BatchResult:
+    def result(
+        self, timeout: float | None = None, *, partial: bool = False, progress: bool = True
+    ) -> BatchResult:
         """Wait for all the jobs. A failed or deleted one raises nothing: its result says so."""
         if as_flag("partial", partial):
             self.status()
             return BatchResult(self._description, lambda i: self._open(self._records([self.jobs[i]])[0]))
-        self.wait(timeout)
+        self.wait(timeout, progress=as_flag("progress", progress))
         records = self._records(self.jobs)
         return BatchResult(self._description, lambda i: self._open(records[i]))
 
-    def _fetch(self, directory: Path, *, link: bool = False) -> None:
-        records = self._records(self.jobs)
+    def _encoded(self, records: Sequence[Record]) -> bytes:
+        """The batch's own record, beside those of its jobs."""
         deleted = [index for index, record in enumerate(records) if record["state"] == "deleted"]
         self._require_known(len(records) - len(deleted))
-        write_atomically(directory / BATCH_RECORD, encode_record(self._description | {"deleted": deleted}))
-        for index, record in enumerate(records):
-            if record["state"] != "deleted":
-                self.jobs[index]._copy(record, directory / member_name(index), link)
+        return encode_record(self._description | {"deleted": deleted})
 
-    def fetch(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> BatchResult:
+    def _fetch(self, directory: Path, *, link: bool = False, progress: bool = True) -> None:
+        records = self._records(self.jobs)
+        write_atomically(directory / BATCH_RECORD, self._encoded(records))
+        with self._fetching(records, progress) as advance:
+            for index, record in enumerate(records):
+                if record["state"] != "deleted":
+                    self.jobs[index]._copy(record, directory / member_name(index), link, advance)
+
+    def fetch(
+        self, directory: str | os.PathLike[str], *, overwrite: bool = False, progress: bool = True
+    ) -> BatchResult:
         self.status()
-        directory = as_path("directory", directory)
+        directory, progress = as_path("directory", directory), as_flag("progress", progress)
         prepare_directory(directory, self.id, overwrite=as_flag("overwrite", overwrite))
-        self._fetch(directory)
+        self._fetch(directory, progress=progress)
         return open_batch_result(directory.resolve())
 
     def cancel(self) -> None:
@@ -130,3 +141,11 @@ class Batch(Handle[BatchStatus]):
             + "".join(f", {n} {state}" for state, n in counts.items() if n)
             + ">"
         )
+
+    def _repr_html_(self) -> str:
+        rows = {name: brief(values) for name, values in self._description["axes"]}
+        with suppress(InputError):
+            if not self._client._closed:
+                rows |= {"jobs": describe(status := self.status()), "reason": status.reason}
+                return card(f"Batch {self.id}", rows, progress=status.progress)
+        return card(f"Batch {self.id}", rows)

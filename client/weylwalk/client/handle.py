@@ -4,8 +4,10 @@ import json
 import math
 import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from operator import methodcaller
+from threading import Lock
 from typing import Generic, TypeVar
 
 from weylwalk.client.session import Session
@@ -21,8 +23,10 @@ from weylwalk.errors import (
 from weylwalk.model.arguments import as_flag, as_real
 from weylwalk.model.messages import brief
 from weylwalk.queue.ledger import FINAL_STATES, Fields
-from weylwalk.queue.status import BatchStatus, Status
+from weylwalk.queue.status import BatchStatus, Status, describe
+from weylwalk.support.bar import progress_bar
 from weylwalk.support.tables import Keys
+from weylwalk.support.units import size_text
 
 S = TypeVar("S", bound=Status | BatchStatus)
 
@@ -64,11 +68,29 @@ class Handle(Generic[S]):
             return ""
         return f"waiting for a free worker, with {self._ledger.position(job) or 0} jobs ahead"
 
-    def wait(self, timeout: float | None = None, *, progress: Callable[[S], None] | None = None) -> S:
-        """The status once the work has ended, however it ended. `progress` is called with each status."""
+    def wait(self, timeout: float | None = None, *, progress: Callable[[S], None] | bool | None = None) -> S:
+        """The status once the work has ended, however it ended.
+
+        A long wait shows a bar, unless `progress` is False, or a function to call with each status instead.
+        """
         timeout = None if timeout is None else _seconds(timeout)
-        if progress is not None and not callable(progress):
-            raise InputError(f"progress must be a function of a status, found {brief(progress)}")
+        if not (progress is None or isinstance(progress, bool) or callable(progress)):
+            raise InputError(
+                f"progress must be True, False or a function of a status, found {brief(progress)}"
+            )
+        try:
+            with progress_bar(progress is None or progress is True) as report:
+                return self._wait(
+                    timeout, progress if callable(progress) else lambda s: report(s.progress, describe(s))
+                )
+        except KeyboardInterrupt as interruption:
+            lasting = " for as long as its client is open" if self._client._service else ""
+            interruption.add_note(
+                f'{self.id} goes on{lasting}. Get it back with client.job("{self.id}").result()'
+            )
+            raise
+
+    def _wait(self, timeout: float | None, progress: Callable[[S], None]) -> S:
         started, before, said = time.monotonic(), self._ledger.patience, set()
         self._ledger.patience = (
             before
@@ -80,8 +102,7 @@ class Handle(Generic[S]):
             while True:
                 asked = time.monotonic()
                 status, look = look(), self._poll
-                if progress:
-                    progress(status)
+                progress(status)
                 if status.state in FINAL_STATES:
                     return status
                 self._client._check_service()
@@ -98,6 +119,20 @@ class Handle(Generic[S]):
                 time.sleep(max(min(0.25, 0.005 + (now - started) / 50), min(2, 10 * (now - asked))))
         finally:
             self._ledger.patience = before
+
+    @contextmanager
+    def _fetching(self, records: Sequence[Keys], progress: bool) -> Iterator[Callable[[int], None]]:
+        """Yields what is told of the bytes of each file that has been copied, from any thread."""
+        total, copied, lock = sum(item["bytes"] for record in records for item in record["items"]), 0, Lock()
+        with progress_bar(progress) as report:
+
+            def advance(size: int) -> None:
+                nonlocal copied
+                with lock:
+                    copied += size
+                    report(copied / total, f"{size_text(copied)} of {size_text(total)}")
+
+            yield advance
 
     def _retry(self, jobs: Sequence[str], spec: Keys | None = None) -> None:
         self._ledger.retry(jobs, spec)

@@ -1,6 +1,7 @@
 """A submitted job."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 from weylwalk.client.handle import Handle, require_done, unknown
@@ -11,7 +12,9 @@ from weylwalk.queue.status import Status, result_record
 from weylwalk.results.fetch import fetch_result, prepare_directory
 from weylwalk.results.opening import open_job_result, result_of
 from weylwalk.results.result import Result
+from weylwalk.support.cards import card
 from weylwalk.support.tables import Keys
+from weylwalk.support.units import time_text
 
 
 class Job(Handle[Status]):
@@ -28,30 +31,35 @@ class Job(Handle[Status]):
             raise unknown(self.id)
         return result_record(self.id, fields, items)
 
-    def result(self, timeout: float | None = None, *, partial: bool = False) -> Result:
+    def result(self, timeout: float | None = None, *, partial: bool = False, progress: bool = True) -> Result:
         """Wait for the job, and open its result in the store. With `partial`, open what is there now."""
         if not as_flag("partial", partial):
-            require_done(self.wait(timeout))
+            require_done(self.wait(timeout, progress=as_flag("progress", progress)))
         return result_of(self._record(), self._client._store, f"jobs/{self.id}/")
 
-    def _fetch(self, directory: Path, *, link: bool = False) -> None:
-        self._copy(self._record(), directory, link)
+    def _fetch(self, directory: Path, *, link: bool = False, progress: bool = True) -> None:
+        with self._fetching([record := self._record()], progress) as advance:
+            self._copy(record, directory, link, advance)
 
-    def _copy(self, record: Keys, directory: Path, link: bool) -> None:
+    def _copy(self, record: Keys, directory: Path, link: bool, advance: Callable[[int], None]) -> None:
         try:
-            fetch_result(record, self._client._store, f"jobs/{self.id}/", directory, link=link)
+            fetch_result(
+                record, self._client._store, f"jobs/{self.id}/", directory, link=link, advance=advance
+            )
         except MissingError:
             # The parts of an ensemble go when it is done.
             if record["state"] == "done" or (record := self._record())["state"] != "done":
                 raise
-            self._copy(record, directory, link)
+            self._copy(record, directory, link, advance)
 
-    def fetch(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> Result:
+    def fetch(
+        self, directory: str | os.PathLike[str], *, overwrite: bool = False, progress: bool = True
+    ) -> Result:
         """Copy what the job has stored so far. Fetching again adds what is new, and repairs damage."""
         self.status()
-        directory = as_path("directory", directory)
+        directory, progress = as_path("directory", directory), as_flag("progress", progress)
         prepare_directory(directory, self.id, overwrite=as_flag("overwrite", overwrite))
-        self._fetch(directory)
+        self._fetch(directory, progress=progress)
         return open_job_result(directory.resolve())
 
     def cancel(self) -> None:
@@ -81,3 +89,20 @@ class Job(Handle[Status]):
             return f"<Job {self.id}>"
         status = Status.of(self.id, fields)
         return f"<Job {self.id} {status.state}: {status.kind}, t={status.t_done}/{status.t}>"
+
+    def _repr_html_(self) -> str:
+        if self._client._closed or not self._ledger.job(self.id):
+            return card(f"Job {self.id}", {})
+        status = self.status()
+        rows = {
+            "name": status.name,
+            "kind": status.kind,
+            "state": status.state,
+            "t": f"{status.t_done} of {status.t}",
+        }
+        rows |= {"left": time_text(status.eta) if status.eta else "", "worker": status.worker or ""}
+        rows |= {
+            "method": f"{status.method} on {status.device}" if status.method else "",
+            "reason": status.reason,
+        }
+        return card(f"Job {self.id}", rows, progress=status.progress)

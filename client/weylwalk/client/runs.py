@@ -3,10 +3,8 @@
 import json
 import secrets
 import shutil
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from weylwalk.client.embedded import EmbeddedService
 from weylwalk.client.prepare import Request
@@ -16,10 +14,6 @@ from weylwalk.results.fetch import held_record, prepare_directory
 from weylwalk.results.opening import open_result
 from weylwalk.results.result import BatchResult, Result
 from weylwalk.store.local import write_atomically
-
-if TYPE_CHECKING:
-    from weylwalk.client.batch import Batch
-    from weylwalk.client.job import Job
 
 WORK = ".weylwalk"
 """Inside the output directory: the note of the run, and the embedded service's ledger and store."""
@@ -57,7 +51,6 @@ def run_into(
     request: Request,
     out: Path,
     connect: str | None,
-    wait: Callable[["Job | Batch"], Status | BatchStatus],
     *,
     overwrite: bool = False,
 ) -> Result | BatchResult:
@@ -76,7 +69,7 @@ def run_into(
             started = True
             if (status := handle.status()).state in ("failed", "cancelled") and _tried(status):
                 handle.retry()
-            status = wait(handle)
+            status = handle.wait()
             started = _tried(status)
             if status.state == "done" or (isinstance(status, BatchStatus) and status.counts["done"]):
                 prepare_directory(out, handle.id, overwrite=overwrite)

@@ -129,6 +129,16 @@ class Layout:
         sites = sum(grid.crop(window).size for family in self.families for grid in self.grids(family, t))
         return sites * self.spec.walk.size * self.spec.dtype.itemsize
 
+    def work_done(self, t: int, stepping: bool) -> float:
+        """The share of the job's. Steps are weighed by their sites, which on the infinite lattice grow."""
+        spec, done, power = self.spec, t / max(1, self.spec.t), 1 + self.spec.walk.axes
+        if not stepping or spec.period or spec.absorber:
+            return done
+        first = (self.state_bytes(0) / self.state_bytes(spec.t)) ** (1 / spec.walk.axes)
+        if not 0 < first < 0.99:
+            return done
+        return ((first + (1 - first) * done) ** power - first**power) / (1 - first**power)
+
     def stored_bytes(self) -> float:
         """The size of all the snapshots."""
         samples = sampled(self.spec.snapshot_times, 32)

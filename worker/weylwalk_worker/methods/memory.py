@@ -13,6 +13,7 @@ from weylwalk.store.ensemble import Assembly
 from weylwalk.store.group import Group
 from weylwalk.store.memory import MemoryStore
 from weylwalk.store.parts import Parts, write_part
+from weylwalk.support.bar import Report, silent
 from weylwalk.support.tables import Keys
 from weylwalk.support.version import __version__
 from weylwalk_worker.backends.interface import Backend
@@ -40,8 +41,8 @@ class _Kept(Result):
 
 
 class _Keeper:
-    def __init__(self, result: _Kept, last: int) -> None:
-        self._result, self._last = result, last
+    def __init__(self, result: _Kept, layout: Layout, report: Report) -> None:
+        self._result, self._layout, self._last, self._report = result, layout, layout.spec.t, report
 
     def observed(self, series: Series) -> None:
         self._result._parts.append(series)
@@ -52,14 +53,15 @@ class _Keeper:
         self._result.record["items"].append({"kind": "snapshot", "t": state.t})
 
     def paused(self, t: int, absorbed: Absorbed, state: Callable[[], State] | None) -> None:
-        """Nothing is saved on the way."""
+        self._report(self._layout.work_done(t, state is not None), f"t = {t}/{self._last}")
 
 
-def _run_ensemble(setting: Setting, record: Keys) -> Result:
+def _run_ensemble(setting: Setting, record: Keys, report: Report) -> Result:
     store, division = MemoryStore(), Division(setting.spec)
     computer, outputs, parts = Computer(setting, division, division.tile), division.outputs, []
     for part in computer.parts(range(len(computer.cells))):
         parts.append(write_part(store, path := f"parts/{part.index}", outputs, part) | {"path": path})
+        report(len(parts) / len(computer.cells), f"{setting.spec.members} members")
     assembly = Assembly(Parts(outputs, parts, lambda item: Group(store, item["path"])), setting.pulse)
     for kind, t, write in assembly.groups():
         record["items"].append(write(store, path := item_name(kind, t)) | {"kind": kind, "path": path})
@@ -67,10 +69,10 @@ def _run_ensemble(setting: Setting, record: Keys) -> Result:
     return Result(record, store)
 
 
-def _run_evolution(setting: Setting, record: Keys) -> Result:
+def _run_evolution(setting: Setting, record: Keys, report: Report) -> Result:
     spec, result = setting.spec, _Kept(record)
     controller = Controller(setting, evolver_for(spec, record["method"]))
-    controller.run(spec.snapshot_times, spec.observation_times, _Keeper(result, spec.t))
+    controller.run(spec.snapshot_times, spec.observation_times, _Keeper(result, setting.layout, report))
     return result
 
 
@@ -84,8 +86,10 @@ def record_in_memory(spec: Spec, plan: Plan) -> Keys:
     }
 
 
-def run_in_memory(spec: Evolution, inputs: Mapping[str, State], plan: Plan, backend: Backend) -> Result:
+def run_in_memory(
+    spec: Evolution, inputs: Mapping[str, State], plan: Plan, backend: Backend, report: Report = silent
+) -> Result:
     started, run = time.perf_counter(), _run_ensemble if spec.ensemble else _run_evolution
-    result = run(Setting(spec, Layout(spec), backend, inputs), record_in_memory(spec, plan))
+    result = run(Setting(spec, Layout(spec), backend, inputs), record_in_memory(spec, plan), report)
     result.record["timings"] = {"total": time.perf_counter() - started}
     return result

@@ -66,26 +66,12 @@ class EvolutionRun:
             return
         self._team.sent.clear()
         controller = self._start(backend)
-        self._lease.report(keeping.saved_t, self._done(keeping.saved_t))
+        self._lease.report(keeping.saved_t, self._layout.work_done(keeping.saved_t, self._evolver.gradual))
         controller.run(keeping.snapshots, [t for t in spec.observation_times if t > keeping.observed_t], self)
         if self._team.size > 1:
             attempt.timings["halo_bytes"] = sum(
                 self._team.gather(lambda: self._team.sent[UP] + self._team.sent[DOWN])
             )
-
-    def _done(self, t: int) -> float:
-        """Steps are weighed by their sites, which on the infinite lattice grow."""
-        spec = self._spec
-        power = 1 + spec.walk.axes
-        first = (
-            0
-            if spec.period or spec.absorber
-            else (self._layout.state_bytes(0) / self._layout.state_bytes(spec.t)) ** (1 / spec.walk.axes)
-        )
-        done = t / max(1, spec.t)
-        if self._evolver.gradual and 0 < first < 0.99:
-            done = ((first + (1 - first) * done) ** power - first**power) / (1 - first**power)
-        return done
 
     def _write_state(self, state: State, store: Store, prefix: str) -> Keys:
         if self._team.size == 1:
@@ -107,4 +93,4 @@ class EvolutionRun:
 
     def paused(self, t: int, absorbed: Absorbed, state: Callable[[], State] | None) -> None:
         checkpoint = (lambda: self._store("checkpoint", state(), absorbed)) if state else None
-        self._keeping.pause(t, self._done(t), checkpoint)
+        self._keeping.pause(t, self._layout.work_done(t, self._evolver.gradual), checkpoint)

@@ -19,6 +19,7 @@ from weylwalk.model.state import State
 from weylwalk.queue.status import result_record
 from weylwalk.results.result import Result
 from weylwalk.store.local import LocalStore
+from weylwalk.support.bar import Report
 from weylwalk.support.tables import Keys
 from weylwalk_worker.backends.loader import load_backend
 from weylwalk_worker.backends.team import ALONE, Team
@@ -112,12 +113,13 @@ def carry_out(
     return _record(journal, spec, plan, timings) if journal else None
 
 
-def evolve_on_ranks(spec: Evolution, inputs: Mapping[str, State]) -> Result:
+def evolve_on_ranks(spec: Evolution, inputs: Mapping[str, State], report: Report) -> Result:
+    def show(fields: Keys) -> None:
+        report(fields["progress"], f"t = {fields['t_done']}/{spec.t}")
+
     home = TemporaryHome()
     store, job = LocalStore(home.path, keep_alive=home), os.urandom(8).hex()
     upload_states(inputs, store)
-    record = carry_out(
-        spec, store, Journal(home.path / "journal", job, threading.Event(), lambda fields: None)
-    )
+    record = carry_out(spec, store, Journal(home.path / "journal", job, threading.Event(), show))
     assert record
     return Result(record, store, f"jobs/{job}/")

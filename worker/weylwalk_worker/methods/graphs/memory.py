@@ -13,6 +13,7 @@ from weylwalk.store.base import Store
 from weylwalk.store.graphs import Moment, write_moment, write_vertices
 from weylwalk.store.memory import MemoryStore
 from weylwalk.store.series import write_series
+from weylwalk.support.bar import Report, silent
 from weylwalk.support.tables import Keys
 from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.methods.graphs.controller import GraphController
@@ -20,7 +21,8 @@ from weylwalk_worker.methods.graphs.course import Course, lay_out
 
 
 class _Keeper:
-    def __init__(self) -> None:
+    def __init__(self, last: int, report: Report) -> None:
+        self._last, self._report = last, report
         self.store, self.items, self.parts = MemoryStore(), list[Keys](), list[Series]()
 
     def keep(self, kind: str, t: int, write: Callable[[Store, str], Keys]) -> None:
@@ -38,13 +40,13 @@ class _Keeper:
         self.keep("snapshot", moment.t, partial(write_moment, moment=moment, pulse=lambda: None))
 
     def paused(self, t: int, moment: Callable[[], Moment]) -> None:
-        """Nothing is saved on the way."""
+        self._report(t / self._last, f"t = {t}/{self._last}")
 
 
 def graph_in_memory(
-    spec: GraphJob, inputs: Mapping[str, Network], record: Keys, backend: Backend
+    spec: GraphJob, inputs: Mapping[str, Network], record: Keys, backend: Backend, report: Report = silent
 ) -> GraphResult:
-    started, keeper = time.perf_counter(), _Keeper()
+    started, keeper = time.perf_counter(), _Keeper(spec.t, report)
     GraphController(spec, keeper.course(spec, inputs), backend).run(spec.snapshot_times, -1, keeper)
     keeper.keep("series", spec.t, partial(write_series, series=joined(keeper.parts)))
     timings = {"total": time.perf_counter() - started}
