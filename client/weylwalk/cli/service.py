@@ -1,6 +1,7 @@
 """Commands that talk to a running service."""
 
 import json
+import sys
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import wraps
@@ -10,9 +11,8 @@ from typing import TYPE_CHECKING
 import click
 
 from weylwalk.cli.common import connect_option, json_option, out_option, overwrite_option, print_table
-from weylwalk.cli.progress import describe, wait_with_bar
 from weylwalk.errors import InputError
-from weylwalk.queue.status import BatchStatus
+from weylwalk.queue.status import BatchStatus, describe
 from weylwalk.support.tables import Keys
 from weylwalk.support.units import size_text, time_text
 
@@ -90,7 +90,7 @@ def wait(job: "Job | Batch", timeout: float | None) -> None:
     """Wait until a job or a batch ends. The exit status is 0 only if it is done."""
     from weylwalk.errors import JobError
 
-    found = wait_with_bar(job, timeout)
+    found = job.wait(timeout)
     if found.state != "done":
         raise JobError(f"{found.id} {found.state}: {found.reason}")
 
@@ -140,16 +140,37 @@ def delete(job: "Job | Batch", force: bool) -> None:
 @click.option("--state", help="queued, running, done, failed or cancelled.")
 @click.option("--batch", metavar="ID")
 @click.option("--name", help="Part of the name.")
+@click.option(
+    "--page", type=click.IntRange(1), help="1 has the newest jobs, and is the default on a terminal."
+)
+@click.option("--limit", type=click.IntRange(1), help="The jobs on a page; 50 by default.")
 @json_option
 @connect_option
-def list_jobs(as_json: bool, connect: str | None, **filters: str | None) -> None:
-    """List jobs, oldest first."""
-    jobs = _client(connect).jobs(**filters)
+def list_jobs(
+    page: int | None, limit: int | None, as_json: bool, connect: str | None, **filters: str | None
+) -> None:
+    """List jobs, oldest first, each with its size on disk."""
+    from weylwalk.queue.listing import PAGE, matching, page_of, statuses
+
+    ledger = _client(connect)._ledger
+    found, paged = matching(ledger, **filters), page or limit or (sys.stdout.isatty() and not as_json)
+    page, limit = page or 1, limit or PAGE
+    jobs = statuses(ledger, page_of(found, page, limit) if paged else found)
+    sized = list(zip(jobs, ledger.sizes([job.id for job in jobs]), strict=True))
     if as_json:
-        click.echo(json.dumps(list(map(asdict, jobs))))
+        click.echo(json.dumps([asdict(job) | {"bytes": size} for job, size in sized]))
         return
-    rows = ([j.id, j.kind, j.state, f"{j.t_done}/{j.t}", j.priority, j.worker, j.batch, j.name] for j in jobs)
-    print_table(["id", "kind", "state", "t", "priority", "worker", "batch", "name"], rows)
+    rows = (
+        [j.id, j.kind, j.state, f"{j.t_done}/{j.t}", j.priority, j.worker, j.batch, j.name, size_text(size)]
+        for j, size in sized
+    )
+    print_table(["id", "kind", "state", "t", "priority", "worker", "batch", "name", "size"], rows)
+    if paged and len(found) > len(jobs):
+        older = f"; --page {page + 1} has older ones" * (page * limit < len(found))
+        click.echo(
+            f"page {page} of {-(-len(found) // limit)}, with {len(jobs)} of {len(found)} jobs{older}",
+            err=True,
+        )
 
 
 @click.command()

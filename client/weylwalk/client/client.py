@@ -18,15 +18,13 @@ from weylwalk.model.arguments import as_path, as_text, as_whole
 from weylwalk.model.coefficients import Amplitude
 from weylwalk.model.exact import TableJob, amplitude_job
 from weylwalk.model.family import FamilyAmplitude
-from weylwalk.model.messages import brief
 from weylwalk.model.sweep import as_data
 from weylwalk.queue.connection import Connection
 from weylwalk.queue.ledger import BATCH_ID, ID
+from weylwalk.queue.listing import matching, statuses
 from weylwalk.queue.status import Status
 from weylwalk.store.local import LocalStore
 from weylwalk.support.tables import Keys
-
-STATES = ("queued", "running", "done", "failed", "cancelled")
 
 
 class Client(Session):
@@ -166,17 +164,7 @@ class Client(Session):
         """The jobs, oldest first, that are in `state`, belong to `batch`, and have `name` in their names."""
         given = {"state": state, "batch": batch, "name": name}
         state, batch, name = (None if value is None else as_text(key, value) for key, value in given.items())
-        if state is not None and state not in STATES:
-            raise InputError(f"unknown state {brief(state)}; the choices are {', '.join(STATES)}")
-        ids = self._ledger.all_ids()
-        found = (
-            Status.of(i, fields) for i, fields in zip(ids, self._ledger.jobs(ids), strict=True) if fields
-        )
-        return [
-            s
-            for s in found
-            if state in (None, s.state) and batch in (None, s.batch) and (name or "") in s.name
-        ]
+        return statuses(self._ledger, matching(self._ledger, state, batch, name))
 
     def workers(self) -> list[Keys]:
         """Each live worker's name, process id, threads, memory, GPU and present job."""
