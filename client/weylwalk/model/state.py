@@ -15,6 +15,8 @@ from weylwalk.model.arguments import as_bounds, as_flag, as_site, as_whole
 from weylwalk.model.fields import AXES
 from weylwalk.model.lattice import Bounds, Cells, Grid, Period, Reach, bounds_text, hull, tiles, wrap
 from weylwalk.model.messages import brief
+from weylwalk.model.thumbnail import MOST_BYTES, thumbnail
+from weylwalk.support.cards import card
 from weylwalk.support.units import size_text
 
 if TYPE_CHECKING:
@@ -186,6 +188,22 @@ class State:
             f"<State t={self.t}: {shapes} sites, {self.components} components, {self.dtype}, "
             f"{lattice}, {size_text(self.nbytes)}{window}>"
         )
+
+    def _repr_html_(self) -> str:
+        rows = {
+            "sites": " + ".join(" × ".join(map(str, block.grid.shape)) for block in self.blocks) or "none",
+            "components": f"{self.components}, {self.dtype}",
+            "lattice": f"torus {list(self.period)}" if self.period else "infinite",
+            "window": bounds_text(self.window) if self.window else "",
+            "size": size_text(self.nbytes),
+        }
+        png = None
+        if self.blocks and self.nbytes <= MOST_BYTES[self.blocks[0].home]:
+            png, shown = thumbnail([block.grid for block in self.blocks], self.tiles())
+            rows["picture"] = f"probability over {' and '.join(AXES[axis] for axis in shown)}"
+        elif self.blocks:
+            rows["picture"] = "too large to read in passing: use ww.plot"
+        return card(f"State at t = {self.t}", rows, png=png)
 
 
 def attributes_of(t: int, window: Bounds | None, period: Period) -> dict[str, object]:

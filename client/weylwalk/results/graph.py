@@ -17,6 +17,8 @@ from weylwalk.store.group import Group
 if TYPE_CHECKING:
     import xarray
 
+_PIECE = 2**20
+
 
 class GraphResult(Result):
     @cached_property
@@ -32,8 +34,22 @@ class GraphResult(Result):
 
     def snapshot(self, t: int | None = None) -> GraphState:  # type: ignore[override]
         """The state at `t`; the last one by default."""
-        t = self._time(t)
-        return GraphState(t, self._spec.walk, lambda: self._vertices, partial(self._at(t).read, "psi"))
+        read = partial(self._at(t := self._time(t)).read, "psi")
+        return GraphState(t, self._spec.walk, lambda: self._vertices, read, partial(self._by_distance, t))
+
+    def _count(self, t: int) -> int:
+        """The vertices of a snapshot."""
+        return self._at(t).shape("probability")[0]
+
+    def _by_distance(self, t: int, name: str = "probability") -> np.ndarray:
+        """The sum of a snapshot's array over the vertices at each distance, with few in memory at once."""
+        group, graph, count = self._at(t), self._only("graph"), self._count(t)
+        sums: np.ndarray = np.zeros(1)
+        for start in range(0, count, _PIECE):
+            cells = (slice(start, min(count, start + _PIECE)),)
+            own = np.bincount(graph.read("distance", cells) + 1, group.read(name, cells), len(sums))
+            sums = own + np.pad(sums, (0, len(own) - len(sums)))
+        return sums[1:]
 
     def distribution(self, t: int | None = None) -> "xarray.DataArray":
         """The probability at each vertex at a snapshot's time, the last by default.

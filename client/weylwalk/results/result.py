@@ -23,7 +23,9 @@ from weylwalk.store.group import FORMAT_VERSION, Group, crc, require_version
 from weylwalk.store.series import read_series
 from weylwalk.store.snapshot import read_state
 from weylwalk.store.table import Table, read_amplitudes
+from weylwalk.support.cards import card
 from weylwalk.support.tables import Keys
+from weylwalk.support.units import size_text, time_text
 
 if TYPE_CHECKING:
     import xarray
@@ -230,6 +232,25 @@ class Result:
         how = f" by {self.method} on {self.device}" if self.method else ""
         return f"<Result {record['id']} {record['state']}: {what} to t={record['job']['t']}{how}{held}>"
 
+    def _repr_html_(self) -> str:
+        record, job = self.record, self.record["job"]
+        total, size = (
+            record.get("timings", {}).get("total"),
+            sum(item.get("bytes", 0) for item in record["items"]),
+        )
+        rows = {
+            "name": job.get("name"),
+            "state": record["state"],
+            "reason": record.get("failure"),
+            "job": f"{record['kind']}, {job['walk']['kind']} walk" if "walk" in job else record["kind"],
+            "t": job.get("t"),
+            "times": brief(self.times)[1:-1],
+            "method": self.method and f"{self.method} on {self.device}",
+            "took": total and time_text(total),
+            "size": size_text(size) if size else "",
+        }
+        return card(f"Result {record['id']}", rows)
+
 
 class BatchResult:
     """The results of a sweep: `batch[0]`, or by parameters, `batch[{"walk.mass": 0.1}]`."""
@@ -274,3 +295,7 @@ class BatchResult:
     def __repr__(self) -> str:
         axes = " × ".join(f"{name} ({len(values)})" for name, values in self.axes.items())
         return f"<BatchResult {self.record['id']}: {len(self)} jobs over {axes}>"
+
+    def _repr_html_(self) -> str:
+        rows = {name: brief(values) for name, values in self.axes.items()}
+        return card(f"Results of {self.record['id']}", {"jobs": len(self)} | rows)

@@ -10,6 +10,8 @@ from weylwalk.model.formulas.scope import blaming
 from weylwalk.model.graphs.cayley import Cayley
 from weylwalk.model.graphs.graph import Graph, as_vertex
 from weylwalk.model.graphs.network import Network
+from weylwalk.model.thumbnail import PIXELS, png_of
+from weylwalk.support.cards import card
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,7 @@ class GraphState:
     _walk: Cayley | Graph = field(repr=False)
     _vertices: Callable[[], Vertices] = field(repr=False)
     _read: Callable[[], np.ndarray] = field(repr=False)
+    _by_distance: Callable[[], np.ndarray] = field(repr=False)
 
     @cached_property
     def amplitudes(self) -> np.ndarray:
@@ -63,3 +66,9 @@ class GraphState:
     def norm(self) -> float:
         """Σ|ψ|²."""
         return float(np.square(np.abs(self.amplitudes), dtype=float).sum())
+
+    def _repr_html_(self) -> str:
+        p = self._by_distance()
+        bins = np.bincount(np.arange(len(p)) // (len(p) // PIXELS + 1), p)
+        rows = {"walk": self._walk.kind, "picture": f"probability over the distances 0 to {len(p) - 1}"}
+        return card(f"State at t = {self.t}", rows, png=png_of(bins))
