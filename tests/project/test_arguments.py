@@ -114,10 +114,11 @@ def calls(client):
             "at": 1,
             "log": False,
             "variable": None,
+            "ax": None,
         },
         ww.Client: {"connect": "none.toml"},
         ww.Client.local: {"directory": Path(__file__, "none"), "workers": 0},
-        weylwalk_worker.evolve: {"initial": ww.point(), **keys},
+        weylwalk_worker.evolve: {"initial": ww.point(), "progress": False, **keys},
         weylwalk_worker.amplitude: site,
         family.decimal: {"digits": 3},
         family.from_json: {"data": family.to_json()},
@@ -157,8 +158,8 @@ def calls(client):
     found[job.retry] = {"ranks": None}
     for handle in (job, batch):
         found[handle.wait] = {"timeout": 9, "progress": None}
-        found[handle.result] = {"timeout": 9, "partial": False}
-        found[handle.fetch] = {"directory": "out", "overwrite": True}
+        found[handle.result] = {"timeout": 9, "partial": False, "progress": True}
+        found[handle.fetch] = {"directory": "out", "overwrite": True, "progress": True}
     return found | {handle.delete: {"force": False} for handle in (job, batch)}
 
 

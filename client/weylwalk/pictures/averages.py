@@ -3,7 +3,6 @@
 import numpy as np
 import xarray
 from matplotlib import colors
-from matplotlib.figure import Figure
 
 from weylwalk.analysis.labelled import flat_columns
 from weylwalk.errors import InputError
@@ -11,6 +10,7 @@ from weylwalk.model.fields import AXES
 from weylwalk.model.messages import brief, suggestion
 from weylwalk.pictures.request import Request, at_points, caption
 from weylwalk.pictures.series import draw_band
+from weylwalk.pictures.sheet import Sheet
 from weylwalk.results.result import BatchResult, Result
 
 
@@ -34,14 +34,14 @@ def _positions(values: xarray.DataArray, dimension: object) -> tuple[np.ndarray,
     return (labels, name) if labels.dtype.kind in "iuf" else (np.arange(len(labels)), f"index of {name}")
 
 
-def draw_map(figure: Figure, request: Request) -> None:
+def draw_map(sheet: Sheet, request: Request) -> None:
     name, values, errors = _chosen(request)
     if not 1 <= values.ndim <= 2:
         raise InputError(f"a map needs one or two parameters that vary, found {values.ndim}")
     places, labels = zip(*(_positions(values, dimension) for dimension in values.dims), strict=True)
     order = np.ix_(*map(np.argsort, places))
     shown, (x, *y) = values.values[order], map(np.sort, places)
-    axes = figure.add_subplot(xlabel=labels[0], title=f"{name} at t = {int(values['t'])}")
+    axes = sheet.axes(xlabel=labels[0], title=f"{name} at t = {int(values['t'])}")
     if request.log and not (shown > 0).any():
         raise InputError(f"{name} is nowhere above 0, so it has no logarithmic scale")
     if not y:
@@ -54,10 +54,10 @@ def draw_map(figure: Figure, request: Request) -> None:
     norm = colors.CenteredNorm() if signed else colors.LogNorm() if request.log else colors.Normalize()
     mesh = axes.pcolormesh(x, *y, shown.T, cmap="RdBu_r" if signed else "magma", norm=norm, rasterized=True)
     axes.set_ylabel(labels[1])
-    figure.colorbar(mesh, label=name)
+    sheet.colour_bar(mesh, name)
 
 
-def draw_distribution(figure: Figure, request: Request) -> None:
+def draw_distribution(sheet: Sheet, request: Request) -> None:
     """The errors of sites are not independent, so a sum over other axes has no band."""
     result, axis = request.of(Result), request.axis or "x"
     distribution = result.distribution(request.t)
@@ -65,7 +65,7 @@ def draw_distribution(figure: Figure, request: Request) -> None:
         raise InputError(f"this walk has no axis {brief(axis)}")
     if not distribution.size:
         raise InputError(f"the distribution at t = {distribution.attrs['t']} holds no site in its window")
-    axes = figure.add_subplot(
+    axes = sheet.axes(
         xlabel=axis, ylabel="probability", title=f"Probability at t = {distribution.attrs['t']}"
     )
     for point, p in at_points(result, distribution):

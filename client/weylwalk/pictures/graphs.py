@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from matplotlib import colors
 from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import shortest_path
 
 from weylwalk.errors import InputError
 from weylwalk.pictures.request import MAX_CURVES, Request
+from weylwalk.pictures.sheet import Sheet
 from weylwalk.results.graph import GraphResult
 from weylwalk.results.result import BatchResult
 
@@ -25,11 +25,11 @@ def is_graph(source: object) -> bool:
     return isinstance(first, GraphResult)
 
 
-def _series(figure: Figure, request: Request) -> None:
+def _series(sheet: Sheet, request: Request) -> None:
     if not (curves := request.curves()):
         raise InputError("no job of this batch has stored anything")
     names = [name for name in _CURVES if any(name in data for _, data in curves)]
-    panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    panels = sheet.panels(len(names), 1, (6.4, 5.2))
     for panel, name in zip(panels, names, strict=True):
         for n, (words, data) in enumerate(curves):
             if name in data:
@@ -41,18 +41,20 @@ def _series(figure: Figure, request: Request) -> None:
         panels[0].legend(fontsize="small")
 
 
-def _distance(figure: Figure, request: Request) -> None:
+def _distance(sheet: Sheet, request: Request) -> None:
     result = request.of(GraphResult)
-    p, job = result.distribution(request.t), result.record["job"]
+    t, job = result._time(request.t), result.record["job"]
     marked = "the marked vertices" if job["walk"].get("marked") else "the first vertex"
-    axes = figure.add_subplot(
+    axes = sheet.axes(
         xlabel=f"distance from {'the source' if job['initial']['kind'] == 'point' else marked}",
         ylabel="probability",
         yscale="log" if request.log else "linear",
     )
-    p = p[p["distance"].values >= 0]
-    for values, label in ((p, f"t = {p.attrs['t']}"), (p["time_average"], "average over time")):
-        shells = np.bincount(p["distance"].values, values.values)
+    curves = {
+        f"t = {t}": result._by_distance(t),
+        "average over time": result._by_distance(t, "visits") / (t + 1),
+    }
+    for label, shells in curves.items():
         held = np.flatnonzero(shells > 0)
         axes.plot(held, shells[held], ".-" if len(held) < 200 else "-", label=label)
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
@@ -75,17 +77,17 @@ def _layout(ends: np.ndarray, count: int) -> np.ndarray:
     return points
 
 
-def _drawing(figure: Figure, request: Request) -> None:
+def _drawing(sheet: Sheet, request: Request) -> None:
     result = request.of(GraphResult)
-    p, vertices = result.distribution(request.t), result._vertices
-    if (count := len(p)) > MAX_DRAWN:
+    if (count := result._count(result._time(request.t))) > MAX_DRAWN:
         raise InputError(
             f"a drawing takes at most {MAX_DRAWN} vertices, and there are {count}: try kind 'distance'"
         )
+    p, vertices = result.distribution(request.t), result._vertices
     network = vertices.network
     ends = np.array([np.arange(count).repeat(network.degrees[:count]), network.heads[: network.first[count]]])
     points = _layout(ends := ends[:, (ends[1] >= 0) & (ends[1] < count)], count)
-    axes = figure.add_subplot(aspect="equal", title=f"t = {p.attrs['t']}")
+    axes = sheet.axes(aspect="equal", title=f"t = {p.attrs['t']}")
     axes.add_collection(LineCollection(list(points[ends.T]), colors="0.7", linewidths=0.7, zorder=1))
     top, marks = float(p.max()), vertices.marks[:count]
     scale = colors.LogNorm(top * 1e-6, top, clip=True) if request.log else colors.Normalize(0, top)
@@ -98,10 +100,10 @@ def _drawing(figure: Figure, request: Request) -> None:
     for label, point in zip(p["vertex"].values if count <= MAX_LABELLED else (), points, strict=False):
         axes.annotate(str(label), point, (7, 7), textcoords="offset points", size="small", parse_math=False)
     axes.set_axis_off()
-    figure.colorbar(dots, label="probability")
+    sheet.colour_bar(dots, "probability")
 
 
-KINDS: dict[str, Callable[[Figure, Request], None]] = {
+KINDS: dict[str, Callable[[Sheet, Request], None]] = {
     "series": _series,
     "distance": _distance,
     "drawing": _drawing,

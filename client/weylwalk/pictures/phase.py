@@ -3,13 +3,13 @@
 import numpy as np
 from matplotlib import colormaps, colors
 from matplotlib.cm import ScalarMappable
-from matplotlib.figure import Figure
 
 from weylwalk.errors import InputError
 from weylwalk.model.fields import AXES
 from weylwalk.model.lattice import Grid, hull
 from weylwalk.model.state import State, paste
 from weylwalk.pictures.raster import MAX_PIXELS, occupied_parities, view
+from weylwalk.pictures.sheet import Sheet
 
 FAINT = 1e-6
 """Below this share of the largest modulus, a phase is not marked: it may be rounding noise."""
@@ -35,13 +35,13 @@ def _amplitudes(state: State, shown: list[int]) -> tuple[Grid, np.ndarray]:
     return grid, values.reshape(len(values), *(grid.shape[a] for a in shown))
 
 
-def draw_phase(figure: Figure, state: State, axis: str | None, at: int | None) -> None:
+def draw_phase(sheet: Sheet, state: State, axis: str | None, at: int | None) -> None:
     part, shown, words = view(state, "slice", axis, at)
     grid, values = _amplitudes(part, shown)
     size = np.abs(values) / (np.abs(values).max() or 1)
-    figure.suptitle(", ".join(filter(None, (f"Phase of ψ at t = {state.t}", words))))
+    title = ", ".join(filter(None, (f"Phase of ψ at t = {state.t}", words)))
     if len(shown) == 1:
-        axes = figure.add_subplot(xlabel=AXES[shown[0]], ylabel="phase", ylim=(-3.4, 3.4))
+        axes = sheet.axes(xlabel=AXES[shown[0]], ylabel="phase", ylim=(-3.4, 3.4), title=title)
         for c, seen in enumerate(size > FAINT):
             axes.plot(
                 grid.coordinates(shown[0])[seen], np.angle(values[c, seen]), ".+x"[c % 3], label=f"ψ{c}"
@@ -54,12 +54,9 @@ def draw_phase(figure: Figure, state: State, axis: str | None, at: int | None) -
         x + side * grid.spacing[a] / 2 for a in shown for x, side in zip(grid.bounds[a], (-1, 1), strict=True)
     ]
     columns = int(np.ceil(np.sqrt(len(values))))
-    figure.set_size_inches(3.2 * columns + 1.2, 3.2 * -(-len(values) // columns) + 0.4)
-    for c in range(len(values)):
-        axes = figure.add_subplot(-(-len(values) // columns), columns, c + 1, title=f"ψ{c}")
+    inches = 3.2 * columns + 1.2, 3.2 * -(-len(values) // columns) + 0.4
+    for c, axes in enumerate(sheet.panels(len(values), columns, inches, title)):
         rgb = hues.to_rgba(np.angle(values[c].T))[..., :3] * size[c].T[..., None]
         axes.imshow(rgb, origin="lower", extent=(extent[0], extent[1], extent[2], extent[3]))
-        axes.set(xlabel=AXES[shown[0]], ylabel=AXES[shown[1]])
-    figure.colorbar(hues, ax=figure.axes, label="phase; brightness is |ψ|").set_ticks(
-        _TICKS[0], labels=_TICKS[1]
-    )
+        axes.set(xlabel=AXES[shown[0]], ylabel=AXES[shown[1]], title=f"ψ{c}")
+    sheet.colour_bar(hues, "phase; brightness is |ψ|").set_ticks(_TICKS[0], labels=_TICKS[1])

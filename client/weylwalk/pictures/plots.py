@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, colors
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
@@ -25,6 +26,7 @@ from weylwalk.pictures import averages, graphs, series
 from weylwalk.pictures.phase import draw_phase
 from weylwalk.pictures.raster import Raster, picture, rasterise
 from weylwalk.pictures.request import Request, is_ensemble
+from weylwalk.pictures.sheet import Sheet
 from weylwalk.results.result import BatchResult, Result
 from weylwalk.store.local import replacing
 from weylwalk.support.tables import Keys
@@ -49,16 +51,16 @@ def _style(count: int) -> Keys:
     return {"marker": "o" if few else "", "linestyle": "" if few else "-", "markersize": 4, "linewidth": 1.2}
 
 
-def _colour_bar(figure: Figure, image: Any, label: str, arrays: list[np.ndarray]) -> None:
+def _colour_bar(sheet: Sheet, image: Any, label: str, arrays: list[np.ndarray]) -> None:
     """An arrow and a word mark an end of the scale that some values lie beyond."""
     above = any((values > image.norm.vmax).any() for values in arrays)
     below = any(((values > 0) & (values < image.norm.vmin)).any() for values in arrays)
     extend = ("neither", "min", "max", "both")[below + 2 * above]
-    figure.colorbar(image, label=label + " (clipped)" * (above or below), extend=extend)
+    sheet.colour_bar(image, label + " (clipped)" * (above or below), extend=extend)
 
 
-def _draw(figure: Figure, raster: Raster, log: bool, top: float) -> Any:
-    axes = figure.add_subplot(xlabel=AXES[raster.axes[0]])
+def _draw(sheet: Sheet, raster: Raster, log: bool, top: float) -> Any:
+    axes = sheet.axes(xlabel=AXES[raster.axes[0]])
     label = "probability per " + " × ".join(f"{e[1] - e[0]:g}" for e in raster.edges) + " cell"
     if len(raster.axes) == 1:
         axes.set(
@@ -74,7 +76,7 @@ def _draw(figure: Figure, raster: Raster, log: bool, top: float) -> Any:
         raster.values.T, _COLOURS, _norm(top, log), origin="lower", extent=(x[0], x[-1], y[0], y[-1])
     )
     axes.set(ylabel=AXES[raster.axes[1]], facecolor="black", aspect="equal" if square else "auto")
-    _colour_bar(figure, image, label, [raster.values])
+    _colour_bar(sheet, image, label, [raster.values])
     return image
 
 
@@ -82,23 +84,23 @@ def _title(t: int, words: str) -> str:
     return f"|ψ|² at t = {t}" + (f", {words}" if words else "")
 
 
-def _density(figure: Figure, request: Request) -> None:
+def _density(sheet: Sheet, request: Request) -> None:
     state = request.state()
     raster, words = picture(state, request.kind, request.axis, request.at)
-    _draw(figure, raster, request.log, raster.values.max()).axes.set_title(_title(state.t, words))
+    _draw(sheet, raster, request.log, raster.values.max()).axes.set_title(_title(state.t, words))
 
 
-def _radial(figure: Figure, request: Request) -> None:
+def _radial(sheet: Sheet, request: Request) -> None:
     state = request.state()
     shells = radial_distribution(state)
-    axes = figure.add_subplot(
+    axes = sheet.axes(
         xlabel="r", ylabel="probability per shell of width 2", title=_title(state.t, "by distance")
     )
     axes.plot(shells["r"], shells, **_style(len(shells)))
     axes.set_yscale("log" if request.log else "linear")
 
 
-def _spacetime(figure: Figure, request: Request) -> None:
+def _spacetime(sheet: Sheet, request: Request) -> None:
     rows = [
         (state.t, rasterise(state, axis_numbers(state, request.axis or "x"))) for state in request.frames()
     ]
@@ -109,15 +111,15 @@ def _spacetime(figure: Figure, request: Request) -> None:
     densities = [raster.values / np.diff(raster.edges[0]) for _, raster in rows]
     # The first rows of a point source would leave the rest black.
     norm = _norm(max(p.max() for p in densities[len(rows) // 4 :]), request.log)
-    axes = figure.add_subplot(
+    axes = sheet.axes(
         xlabel=request.axis or "x", ylabel="t", facecolor="black", title="Probability in space and time"
     )
     for (_, raster), p, span in zip(rows, densities, pairwise(bounds), strict=True):
         mesh = axes.pcolormesh(raster.edges[0], span, p[None], cmap=_COLOURS, norm=norm, rasterized=True)
-    _colour_bar(figure, mesh, "probability per unit length", densities)
+    _colour_bar(sheet, mesh, "probability per unit length", densities)
 
 
-def _dispersion(figure: Figure, request: Request) -> None:
+def _dispersion(sheet: Sheet, request: Request) -> None:
     record = request.of(Result).record
     if record["kind"] not in ("evolution", "ensemble"):
         raise InputError("a dispersion picture needs the result of an evolution")
@@ -126,7 +128,7 @@ def _dispersion(figure: Figure, request: Request) -> None:
         raise InputError("the members of this ensemble have different walks: draw the dispersion of one")
     walk, stencil = spec.walk, spec.walk.stencil(spec.dynamics.scope)
     name = {"weyl": "Weyl", "dirac": "Dirac", "layers": "layered"}.get(walk.kind, walk.kind)
-    axes = figure.add_subplot(xlabel="k", ylabel="ω", title=f"Dispersion of the free {name} walk")
+    axes = sheet.axes(xlabel="k", ylabel="ω", title=f"Dispersion of the free {name} walk")
     for n in range(1, walk.axes + 1):
         direction = (np.arange(walk.axes) < n).astype(int)
         omega = np.sort(frequencies(np.linalg.eigvals(stencil.symbol(k[:, None] * direction))))
@@ -135,14 +137,14 @@ def _dispersion(figure: Figure, request: Request) -> None:
     axes.legend(markerscale=6, loc="upper right")
 
 
-def _animate(figure: Figure, request: Request, path: Path) -> None:
+def _animate(sheet: Sheet, request: Request, path: Path) -> None:
     """The figure is built once; each frame swaps its data. Brightness is relative to each frame's peak."""
     kind = "projection" if request.at is None else "slice"
     frames = [(state.t, *picture(state, kind, request.axis, request.at)) for state in request.frames()]
     if not frames:
         raise InputError("no snapshot of this result holds a site")
-    canvas, images = FigureCanvasAgg(figure), []
-    artist = _draw(figure, frames[-1][1], request.log, 1.0)
+    canvas, images = FigureCanvasAgg(figure := sheet.figure), []
+    artist = _draw(sheet, frames[-1][1], request.log, 1.0)
     limits = [
         (min(r.edges[a][0] for _, r, _ in frames), max(r.edges[a][-1] for _, r, _ in frames))
         for a in range(len(frames[0][1].axes))
@@ -165,10 +167,10 @@ def _animate(figure: Figure, request: Request, path: Path) -> None:
     images[0].save(path, "GIF", save_all=True, append_images=images[1:], duration=120, loop=0)
 
 
-_KINDS: dict[str, Callable[[Figure, Request], None]] = {
+_KINDS: dict[str, Callable[[Sheet, Request], None]] = {
     "projection": _density,
     "slice": _density,
-    "phase": lambda figure, request: draw_phase(figure, request.amplitudes(), request.axis, request.at),
+    "phase": lambda sheet, request: draw_phase(sheet, request.amplitudes(), request.axis, request.at),
     "radial": _radial,
     "spacetime": _spacetime,
     "series": series.draw_series,
@@ -196,12 +198,14 @@ def plot(
     at: int | None = None,
     log: bool = False,
     variable: str | None = None,
+    ax: Axes | None = None,
 ) -> Figure:
     """Draw `source`, save it as .png, .svg, .pdf or .gif if a path is given, and return the figure.
 
     `kind` is projection, slice, phase, radial, spacetime, distribution, series, width, map, velocity,
     dispersion or animation. `axis` is the one summed over or cut across, or the one shown against time.
     `variable` is what a map shows, such as "mean_x". A walk on a graph has series, distance and drawing.
+    With `ax` it is drawn into those axes; several panels then share their place.
     """
     if not isinstance(source, State | Result | BatchResult):
         raise InputError(f"a state or a result is needed, found {brief(source)}")
@@ -231,16 +235,22 @@ def plot(
     allowed = [".gif"] if kind == "animation" else [".png", ".svg", ".pdf"]
     if (path or kind == "animation") and suffix not in allowed:
         raise InputError(f"a picture of kind {kind!r} is saved as {', '.join(allowed)}, found {str(path)!r}")
-    figure, request = (
-        Figure((6.4, 5.2), dpi=90 if kind == "animation" else 110, layout="constrained"),
+    if ax is not None and (kind == "animation" or not isinstance(ax, Axes)):
+        raise InputError(
+            "an animation takes no ax"
+            if isinstance(ax, Axes)
+            else f"ax must be one matplotlib Axes, found {brief(ax)}"
+        )
+    sheet, request = (
+        Sheet(ax, 90 if kind == "animation" else 110),
         Request(source, kind, t, axis, at, log, variable),
     )
     if kind != "animation":
-        drawers[kind](figure, request)
+        drawers[kind](sheet, request)
     if path:
         with replacing(path) as temporary:
             if kind == "animation":
-                _animate(figure, request, temporary)
+                _animate(sheet, request, temporary)
             else:
-                figure.savefig(temporary, bbox_inches="tight")
-    return figure
+                sheet.figure.savefig(temporary, bbox_inches="tight")
+    return sheet.figure

@@ -5,13 +5,13 @@ from itertools import cycle
 import numpy as np
 import xarray
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from weylwalk.errors import InputError
 from weylwalk.model.messages import brief
 from weylwalk.model.series import ERROR
 from weylwalk.pictures.request import MAX_CURVES, Request
+from weylwalk.pictures.sheet import Sheet
 from weylwalk.results.result import BatchResult, Result
 from weylwalk.support.tables import Keys
 
@@ -54,13 +54,12 @@ def _legend(axes: Axes) -> None:
         axes.legend(fontsize="small")
 
 
-def draw_series(figure: Figure, request: Request) -> None:
+def draw_series(sheet: Sheet, request: Request) -> None:
     curves, source = request.curves(), request.source
     several = isinstance(source, BatchResult) or any(caption for caption, _ in curves)
     results = source if isinstance(source, BatchResult) else [request.of(Result)]
     measures = list(dict.fromkeys(name for one in results for name in one.record["job"].get("measure", ())))
-    figure.set_size_inches(7, 10 if measures else 8)
-    panels = figure.subplots(4 + bool(measures), sharex=True)
+    panels = sheet.panels(4 + bool(measures), 1, (7, 10 if measures else 8))
     for (caption, data), style in zip(curves, cycle(range(10)), strict=False):
         t, look = data["t"].values, {"color": f"C{style}"} if several else {}
         look |= {"marker": "." if len(t) < 30 else ""}
@@ -93,11 +92,11 @@ def draw_series(figure: Figure, request: Request) -> None:
     _legend(panels[0])
 
 
-def draw_width(figure: Figure, request: Request) -> None:
+def draw_width(sheet: Sheet, request: Request) -> None:
     curves = request.curves()
     several = any(caption for caption, _ in curves)
     along = f" along {request.axis or 'x'}" if several or request.axis else ""
-    axes = figure.add_subplot(xlabel="t", ylabel=f"width{along}", title="Spreading")
+    axes = sheet.axes(xlabel="t", ylabel=f"width{along}", title="Spreading")
     for caption, data in curves:
         for name in _axes_of(request, data, several=several):
             t, (width, error) = data["t"].values, _width(data, name)
@@ -114,7 +113,7 @@ def draw_width(figure: Figure, request: Request) -> None:
     _legend(axes)
 
 
-def draw_velocity(figure: Figure, request: Request) -> None:
+def draw_velocity(sheet: Sheet, request: Request) -> None:
     batch = request.of(BatchResult)
     if len(batch.axes) != 1:
         raise InputError(f"a velocity picture needs a sweep of one parameter, found {len(batch.axes)}")
@@ -131,7 +130,7 @@ def draw_velocity(figure: Figure, request: Request) -> None:
         )
     except (TypeError, ValueError):
         x, name = np.arange(len(values)), f"index of {name}"
-    axes = figure.add_subplot(
+    axes = sheet.axes(
         xlabel=name, ylabel="velocity (coordinates per step)", title="Slope of the mean position"
     )
     for axis, style in zip(slopes["axis"].values, ("o-", "x--", "s:"), strict=False):
