@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from weylwalk.client.embedded import EmbeddedService
 from weylwalk.errors import DeniedError, ServiceError
@@ -12,6 +13,9 @@ from weylwalk.queue.messages import Messenger
 from weylwalk.store.base import IDENTITY, Store
 from weylwalk.store.local import LocalStore
 from weylwalk.store.opening import open_store
+
+if TYPE_CHECKING:
+    from weylwalk.store.remote import GatewayStore
 
 
 class Session:
@@ -48,7 +52,7 @@ class Session:
         raise ServiceError(f"{problem}, and the connection has no gateway")
 
     @cached_property
-    def _gateway(self) -> Store:
+    def _gateway(self) -> "GatewayStore":
         from weylwalk.store.remote import GatewayStore
 
         return GatewayStore(self._connection.gateway or "", self._connection.token or "")

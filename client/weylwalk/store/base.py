@@ -22,6 +22,13 @@ class Link(NamedTuple):
     key: str
 
 
+class Usage(NamedTuple):
+    """`modified` is the Unix time of the latest change."""
+
+    size: int
+    modified: float
+
+
 def check_key(key: str) -> str:
     """No part of a key can be empty or start with a dot, so no key leads outside a store."""
     if not _KEY.fullmatch(key):
@@ -52,6 +59,18 @@ class Store(ABC):
 
     def names(self, prefix: str) -> list[str]:
         """What lies directly below `prefix`."""
+        raise NotImplementedError(f"{self.location} cannot be listed")
+
+    def entries(self, prefix: str) -> list[str]:
+        """The same, with the temporary names of writers, which `usage` and `discard` take too."""
+        return self.names(prefix)
+
+    def usage(self, prefix: str, name: str) -> Usage:
+        """Of one of the `entries`, with all below it."""
+        raise NotImplementedError(f"{self.location} cannot be listed")
+
+    def discard(self, prefix: str, name: str) -> None:
+        """Delete one of the `entries`."""
         raise NotImplementedError(f"{self.location} cannot be listed")
 
     def exists(self, key: str) -> bool:

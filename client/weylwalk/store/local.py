@@ -8,9 +8,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
+from stat import S_ISDIR
 
 from weylwalk.errors import DeniedError, InputError, MissingError, StoreError, UnreachableError
-from weylwalk.store.base import Link, Put, Store, check_key
+from weylwalk.store.base import Link, Put, Store, Usage, check_key
 
 _DENIED = (errno.EACCES, errno.EPERM, errno.EROFS)
 _CUT_OFF = (errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN, errno.EHOSTDOWN, errno.EHOSTUNREACH)
@@ -120,11 +121,17 @@ class LocalStore(Store):
         write_atomically(self.path(key), *parts)
 
     def remove(self, prefix: str) -> None:
-        path = self.path(prefix)
+        self._remove(self.path(prefix))
+
+    def discard(self, prefix: str, name: str) -> None:
+        self._remove(self.path(prefix) / name)
+
+    @staticmethod
+    def _remove(path: Path) -> None:
         # A worker that has not yet learnt of the deletion may add or rename files meanwhile.
         for tries_left in reversed(range(20)):
             try:
-                if path.is_dir():
+                if path.is_dir() and not path.is_symlink():
                     shutil.rmtree(path)
                 else:
                     path.unlink(missing_ok=True)
@@ -143,10 +150,26 @@ class LocalStore(Store):
         for path in self.path(prefix).glob(".*.partial*"):
             shutil.rmtree(path, ignore_errors=True)
 
-    def names(self, prefix: str) -> list[str]:
-        with explained(self.root / prefix, "list"), suppress(FileNotFoundError):
-            return sorted(path.name for path in self.path(prefix).iterdir() if not path.name.startswith("."))
+    def entries(self, prefix: str) -> list[str]:
+        with explained(self.root / prefix, "list"), suppress(FileNotFoundError, NotADirectoryError):
+            return sorted(path.name for path in self.path(prefix).iterdir())
         return []
+
+    def names(self, prefix: str) -> list[str]:
+        return [name for name in self.entries(prefix) if not name.startswith(".")]
+
+    def usage(self, prefix: str, name: str) -> Usage:
+        """A file with several links counts in equal shares."""
+        top, size, modified = self.path(prefix) / name, 0, 0.0
+        below = () if top.is_symlink() else os.walk(top)
+        for path in chain(
+            [top], (Path(home, own) for home, folders, files in below for own in folders + files)
+        ):
+            with explained(path, "measure"), suppress(FileNotFoundError):
+                found = path.lstat()
+                size += 0 if S_ISDIR(found.st_mode) else found.st_size // max(1, found.st_nlink)
+                modified = max(modified, found.st_mtime)
+        return Usage(size, modified)
 
     def free_bytes(self) -> int:
         with explained(self.root, "measure"):

@@ -1,11 +1,13 @@
 """The store as a laptop sees it, through the HTTP gateway."""
 
 import time
+from typing import Any
 
 import httpx
 
 from weylwalk.errors import InputError, MissingError, ServiceError, StoreError
 from weylwalk.store.base import Store, check_key
+from weylwalk.support.tables import Keys
 
 _RETRY_DELAYS = (0.2, 0.5, 1, 2, 4)
 
@@ -22,23 +24,35 @@ class GatewayStore(Store):
         self._reached = False
 
     def _request(self, method: str, key: str, content: bytes | None = None) -> httpx.Response:
+        response = self._send(method, f"store/{check_key(key)}", content=content)
+        if response.status_code == 404:
+            raise MissingError(f"{key} is missing from the store at {self.location}")
+        return self._checked(response)
+
+    def collect(self, older_than: float | None, *, remove: bool) -> Keys:
+        """Have the gateway collect the garbage, however long that takes."""
+        order = {"older_than": older_than, "remove": remove}
+        return self._checked(
+            self._send("POST", "gc", json=order, timeout=httpx.Timeout(None, connect=5))
+        ).json()
+
+    def _send(self, method: str, route: str, **options: Any) -> httpx.Response:
         """Every route is idempotent, so a request whose connection drops is simply repeated."""
         delays = list(_RETRY_DELAYS if self._reached else _RETRY_DELAYS[:1])
         while True:
             try:
-                response = self._http.request(
-                    method, f"{self.location}/v1/store/{check_key(key)}", content=content
-                )
+                response = self._http.request(method, f"{self.location}/v1/{route}", **options)
                 break
             except httpx.TransportError as error:
                 if not delays:
                     raise ServiceError(f"cannot reach the gateway at {self.location}: {error}") from None
                 time.sleep(delays.pop(0))
         self._reached = True
+        return response
+
+    def _checked(self, response: httpx.Response) -> httpx.Response:
         if response.is_success:
             return response
-        if response.status_code == 404:
-            raise MissingError(f"{key} is missing from the store at {self.location}")
         if response.status_code == 401:
             raise ServiceError(
                 f"the gateway at {self.location} refused the token; copy the connection file again"

@@ -3,11 +3,11 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 
 from weylwalk.errors import InputError, MissingError, StoreError, UnreachableError
-from weylwalk.store.base import Store, check_key
+from weylwalk.store.base import Store, Usage, check_key
 
 _OUTAGE = re.compile(r"HTTP error: (?!builder)|status code: (5\d\d|408|429)")
 """obstore has one class for most failures. Only its text marks a lost connection or a busy server."""
@@ -78,3 +78,16 @@ class S3Store(Store):
             listing = self._bucket.list_with_delimiter(check_key(prefix))
         paths = [*listing["common_prefixes"], *(item["path"] for item in listing["objects"])]
         return sorted(path.rsplit("/", 1)[-1] for path in paths)
+
+    def usage(self, prefix: str, name: str) -> Usage:
+        with self._explained(key := f"{prefix}/{name}"):
+            items = [item for page in self._bucket.list(key, chunk_size=1000) for item in page]
+            with suppress(FileNotFoundError):
+                items = items or [self._bucket.head(key)]
+        times = (item["last_modified"].timestamp() for item in items)
+        return Usage(sum(item["size"] for item in items), max(times, default=0))
+
+    def discard(self, prefix: str, name: str) -> None:
+        self.remove(key := f"{prefix}/{name}")
+        with self._explained(key):
+            self._bucket.delete(key)

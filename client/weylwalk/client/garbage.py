@@ -1,0 +1,162 @@
+"""Finding and freeing what no job needs. docs/architecture.md says why each kind is safe to remove."""
+
+import json
+import re
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+from weylwalk.errors import MissingError, StoreError
+from weylwalk.queue.ledger import FINAL_STATES, ID, Brief, Fields, Ledger
+from weylwalk.results.result import RECORD
+from weylwalk.store.base import IDENTITY, Store
+from weylwalk.support.tables import Keys
+
+GRACE_SECONDS = 3600
+"""What has no owner yet is taken to be abandoned only once nothing has been written to it for this long."""
+PICTURES = "pictures"
+"""The folder, in a job's own, of the dashboard's pictures."""
+KINDS = ("finished jobs", "abandoned uploads", "files of dead attempts", "cached tables", "cached pictures")
+_JOBS, _UPLOADS, _ATTEMPTS, _TABLES, _PICTURES = KINDS
+
+Place = tuple[str, str]
+"""A prefix in the store, and one of its entries."""
+
+
+@dataclass(frozen=True)
+class Garbage:
+    """`release` is asked just before the `places` are removed. It says whether they still may be."""
+
+    kind: str
+    places: Sequence[Place]
+    count: int = 1
+    release: Callable[[], bool] = lambda: True
+
+
+class Collector:
+    """With `older_than`, in seconds, it takes the jobs that ended so long ago too."""
+
+    def __init__(self, ledger: Ledger, store: Store, older_than: float | None) -> None:
+        self._ledger, self._store, self._older_than = ledger, store, older_than
+        self._expiring: set[str] = set()
+        self._unknown_results = 0
+
+    def _idle(self, prefix: str, name: str, seconds: float | None = None) -> bool:
+        age = time.time() - self._store.usage(prefix, name).modified
+        return age > (GRACE_SECONDS if seconds is None else seconds)
+
+    def _finished_jobs(self) -> Iterator[Garbage]:
+        """A batch goes as a whole, or not at all."""
+        if self._older_than is None:
+            return
+        before, units = self._ledger.now() - self._older_than, defaultdict[str, list[Brief]](list)
+        for job in self._ledger.overview():
+            units[job.batch or job.id].append(job)
+        for jobs in units.values():
+            if all(job.state in FINAL_STATES and float(job.finished) < before for job in jobs):
+                self._expiring.update(ids := [job.id for job in jobs])
+                uploads = {
+                    name for text in self._ledger.field(ids, "uploads") for name in json.loads(text or "[]")
+                }
+                places = [*(("jobs", job) for job in ids), *(("uploads", name) for name in uploads)]
+                yield Garbage(
+                    _JOBS, places, len(ids), partial(self._ledger.expire, ids, jobs[0].batch, before)
+                )
+
+    def _uploads(self) -> Iterator[Garbage]:
+        for name in self._store.entries("uploads"):
+            if not self._ledger.upload_in_use(name) and self._idle("uploads", name):
+                yield Garbage(_UPLOADS, [("uploads", name)], release=partial(self._ledger.condemn, name))
+
+    def _uncommitted(self, prefix: str, name: str, kept: set[str]) -> Iterator[Place]:
+        """`kept` has the keys of the committed items, and with a slash each folder above them."""
+        if f"{prefix}/{name}/" in kept:
+            for inner in self._store.entries(f"{prefix}/{name}"):
+                yield from self._uncommitted(f"{prefix}/{name}", inner, kept)
+        elif f"{prefix}/{name}" not in kept:
+            yield prefix, name
+
+    def _of_job(self, prefix: str, fields: Fields, items: Sequence[Keys]) -> Iterator[Garbage]:
+        state, paths = fields["state"], [f"{prefix}/{item['path']}" for item in items]
+        kept = {*paths, *(path[: slash.end()] for path in paths for slash in re.finditer("/", path))}
+        last_ended = int(fields["epoch"]) - (state == "running")
+        for name in self._store.entries(prefix):
+            places: list[Place] = []
+            if (epoch := re.fullmatch(r"e(\d+)", name)) and int(epoch[1]) <= last_ended:
+                places = list(self._uncommitted(prefix, name, kept))
+            elif name == "parts" and state == "done":
+                places = [(prefix, name)]
+            elif name == "parts" and state in FINAL_STATES:
+                found = self._uncommitted(prefix, name, kept | {f"{prefix}/parts/"})
+                places = [place for place in found if self._idle(*place)]
+            elif name == PICTURES:
+                for picture in self._store.names(folder := f"{prefix}/{name}"):
+                    yield Garbage(_PICTURES, [(folder, picture)])
+            if places:
+                yield Garbage(_ATTEMPTS, places)
+
+    def _job_folders(self) -> Iterator[Garbage]:
+        """A whole result that the ledger does not know may be all that is left of a lost ledger."""
+        for job in filter(ID.fullmatch, self._store.names("jobs")):
+            fields, items = self._ledger.with_items(job)
+            if job in self._expiring:
+                continue
+            if fields:
+                yield from self._of_job(f"jobs/{job}", fields, items)
+            elif not self._store.exists(f"jobs/{job}/{RECORD}"):
+                yield from [Garbage(_ATTEMPTS, [("jobs", job)])] * self._idle("jobs", job)
+            elif self._older_than is not None and self._idle("jobs", job, self._older_than):
+                yield Garbage(_JOBS, [("jobs", job)])
+            else:
+                self._unknown_results += 1
+
+    def _table_is_free(self, t: int) -> bool:
+        """Of any job that is queued or running."""
+        live = [job.id for job in self._ledger.overview() if job.state not in FINAL_STATES]
+        for fields in filter(None, self._ledger.jobs(live)):
+            method = json.loads(fields.get("plan", fields["spec"])).get("method")
+            if (fields["kind"], int(fields["t"])) == ("table", t) or (
+                method == "pathsum" and t <= int(fields["t"])
+            ):
+                return False
+        return True
+
+    def _tables(self) -> Iterator[Garbage]:
+        """Planes go one by one, and their folder stays, so a job that begins just then can still write."""
+        for name in self._store.names("tables/v1"):
+            if re.fullmatch(r"t\d+", name) and (free := partial(self._table_is_free, int(name[1:])))():
+                folder = f"tables/v1/{name}"
+                planes = [
+                    own for own in self._store.entries(folder) if own[0] != "." or self._idle(folder, own)
+                ]
+                yield from [Garbage(_TABLES, [(folder, plane) for plane in planes], release=free)] * bool(
+                    planes
+                )
+
+    def _require_own_store(self) -> None:
+        """To the ledger of another store, everything would look abandoned."""
+        with suppress(MissingError):
+            if self._store.get(IDENTITY).decode() == self._ledger.settings().get("store_id"):
+                return
+        raise StoreError(f"{self._store.location} is not the store of the service at {self._ledger.address}")
+
+    def collect(self, *, remove: bool) -> Keys:
+        """The number and the bytes of each kind that it frees, or would."""
+        self._require_own_store()
+        totals = {kind: {"count": 0, "bytes": 0} for kind in KINDS}
+        for find in (self._finished_jobs, self._uploads, self._job_folders, self._tables):
+            for garbage in find():
+                size = sum(self._store.usage(*place).size for place in garbage.places)
+                if remove:
+                    for prefix, _ in garbage.places[:1]:
+                        self._store.require_removable(f"{prefix}/any")
+                    if not garbage.release():
+                        continue
+                    for place in garbage.places:
+                        self._store.discard(*place)
+                totals[garbage.kind]["count"] += garbage.count
+                totals[garbage.kind]["bytes"] += size
+        return {"removed": remove, "kinds": totals, "unknown_results": self._unknown_results}
