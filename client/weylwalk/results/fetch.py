@@ -89,6 +89,15 @@ def _copy_group(source: Group, target: Path, link: bool, advance: Callable[[int]
         sync_directory(target.parent)
 
 
+def as_fetched(record: Record) -> Record:
+    """With the paths that its items have in a directory of their own."""
+    items = [
+        {**item, "path": item_name(check_key(item["kind"]), item.get("index", item["t"]))}
+        for item in record["items"]
+    ]
+    return {**record, "items": items}
+
+
 def fetch_result(
     record: Record,
     store: Store,
@@ -99,10 +108,7 @@ def fetch_result(
     advance: Callable[[int], None] = lambda size: None,
 ) -> None:
     """Copy the items of `record`. With `link`, files on the same disk are shared instead."""
-    items = [
-        {**item, "path": item_name(check_key(item["kind"]), item.get("index", item["t"]))}
-        for item in record["items"]
-    ]
+    items = as_fetched(record)["items"]
     with explained(directory):
         if record["kind"] in _OF_KIND and (held_record(directory) or {}).get("id") != record["id"]:
             _require_absent(directory, _OF_KIND[record["kind"]])
