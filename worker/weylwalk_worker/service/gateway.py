@@ -1,4 +1,7 @@
-"""The HTTP gateway, through which a client with no shared disk uploads states and reads results."""
+"""The HTTP gateway, through which a client with no shared disk uploads states and reads results.
+
+It also serves the dashboard.
+"""
 
 import hmac
 import json
@@ -6,13 +9,14 @@ import os
 import re
 import socket
 from collections import defaultdict
+from contextlib import suppress
 
 import uvicorn
 from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
-from starlette.responses import FileResponse, PlainTextResponse, Response
+from starlette.responses import FileResponse, JSONResponse, PlainTextResponse, Response
 from starlette.routing import Route
 
 from weylwalk.errors import InputError, MissingError, WeylwalkError
@@ -20,6 +24,8 @@ from weylwalk.queue.ledger import Ledger
 from weylwalk.store.base import Store, check_key
 from weylwalk.store.local import LocalStore
 from weylwalk.store.opening import open_store
+from weylwalk.support.tables import Keys
+from weylwalk_worker.dashboard.site import POLICY, Endpoint, Site
 
 ENVIRONMENT = "WEYLWALK_GATEWAY"
 MAX_FILE_BYTES = 2**26 + 2**16
@@ -27,6 +33,13 @@ MAX_FILE_BYTES = 2**26 + 2**16
 _READABLE = re.compile(r"(jobs/[0-9a-f]{16}|uploads/[0-9a-f]{32})/.+")
 _WRITABLE = re.compile(r"uploads/([0-9a-f]{32})/.+")
 _REMOVABLE = re.compile(r"jobs/([0-9a-f]{16})|uploads/([0-9a-f]{32})")
+_HEADERS = {
+    "Content-Security-Policy": POLICY,
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-store",
+}
+"""Of every answer."""
 
 
 class Gateway:
@@ -36,23 +49,48 @@ class Gateway:
         self._sizes: defaultdict[str, dict[str, int]] = defaultdict(dict)
         """Of each upload's files, so that one that is sent again counts once."""
 
-    async def handle(self, request: Request) -> Response:
-        if not hmac.compare_digest(
-            request.headers.get("authorization", "").encode("latin-1"), self._authorization
-        ):
-            raise HTTPException(401, "the token is missing or wrong", {"WWW-Authenticate": "Bearer"})
-        try:
-            key = check_key(request.path_params["key"])
-            if request.method == "PUT":
-                return await self._put(key, request)
-            if request.method == "DELETE":
-                return await run_in_threadpool(self._delete, key)
-            return await run_in_threadpool(self._get, key, request.headers.get("range", ""))
-        except ClientDisconnect:
-            return Response(status_code=400)
-        except WeylwalkError as error:
-            status = 400 if isinstance(error, InputError) else 404 if isinstance(error, MissingError) else 503
-            return PlainTextResponse(str(error), status)
+    def guarded(self, endpoint: Endpoint) -> Endpoint:
+        """It needs the token, and answers an error with its message."""
+
+        async def handle(request: Request) -> Response:
+            given = request.headers.get("authorization", "").encode("latin-1")
+            if not hmac.compare_digest(given, self._authorization):
+                raise HTTPException(401, "the token is missing or wrong", {"WWW-Authenticate": "Bearer"})
+            try:
+                return await endpoint(request)
+            except ClientDisconnect:
+                return Response(status_code=400)
+            except WeylwalkError as error:
+                status = (
+                    400 if isinstance(error, InputError) else 404 if isinstance(error, MissingError) else 503
+                )
+                return PlainTextResponse(str(error), status)
+
+        return handle
+
+    async def file(self, request: Request) -> Response:
+        key = check_key(request.path_params["key"])
+        if request.method == "PUT":
+            return await self._put(key, request)
+        if request.method == "DELETE":
+            return await run_in_threadpool(self._delete, key)
+        return await run_in_threadpool(self._get, key, request.headers.get("range", ""))
+
+    def _collect(self, order: object) -> Keys:
+        from weylwalk.client.garbage import Collector
+
+        match order:
+            case {"older_than": None | int() | float() as age, "remove": bool(remove)} if (
+                age is None or age >= 0
+            ):
+                return Collector(self._ledger, self._store, age).collect(remove=remove)
+        raise InputError('the body must be JSON such as {"older_than": 86400, "remove": false}')
+
+    async def collect(self, request: Request) -> Response:
+        order = None
+        with suppress(ValueError):
+            order = await request.json()
+        return JSONResponse(await run_in_threadpool(self._collect, order))
 
     def _get(self, key: str, wanted: str) -> Response:
         if not _READABLE.fullmatch(key):
@@ -109,11 +147,15 @@ class Gateway:
 def main() -> None:
     """Serve on the socket that the supervisor bound and passed down."""
     config = json.loads(os.environ[ENVIRONMENT])
-    gateway = Gateway(
-        open_store(config["store"]), Ledger(config["broker"]), config["token"], config["upload_limit"]
-    )
-    app = Starlette(routes=[Route("/v1/store/{key:path}", gateway.handle, methods=["GET", "PUT", "DELETE"])])
+    store = open_store(config["store"])
+    gateway = Gateway(store, Ledger(config["broker"]), config["token"], config["upload_limit"])
+    routes = [
+        Route("/v1/store/{key:path}", gateway.guarded(gateway.file), methods=["GET", "PUT", "DELETE"]),
+        Route("/v1/gc", gateway.guarded(gateway.collect), methods=["POST"]),
+        *Site(config["broker"], store).routes(gateway.guarded),
+    ]
+    options: Keys = {"log_level": "warning", "lifespan": "off", "timeout_graceful_shutdown": 3}
     server = uvicorn.Server(
-        uvicorn.Config(app, log_level="warning", lifespan="off", timeout_graceful_shutdown=3)
+        uvicorn.Config(Starlette(routes=routes), headers=list(_HEADERS.items()), **options)
     )
     server.run([socket.socket(fileno=config["socket"])])
