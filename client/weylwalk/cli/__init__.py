@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import click
 
-from weylwalk.cli import analysis, running, service
+from weylwalk.cli import analysis, housekeeping, running, service
 from weylwalk.cli.common import run_commands
 from weylwalk.support.version import __version__
 
@@ -41,6 +41,7 @@ def _handed_over(name: str, summary: str) -> click.Command:
 for _command in (
     *running.COMMANDS,
     *service.COMMANDS,
+    *housekeeping.COMMANDS,
     *analysis.COMMANDS,
     *map(_handed_over, _WORKER_COMMANDS, _WORKER_COMMANDS.values()),
 ):
