@@ -8,10 +8,11 @@ import sys
 import sysconfig
 import venv
 
+import httpx
 import pytest
 
 import weylwalk as ww
-from processes import ROOT, job_file
+from processes import ROOT, job_file, until
 
 
 def loaded_by(code):
@@ -47,7 +48,7 @@ def test_every_public_name_exists():
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
-def test_an_installed_package_runs(tmp_path, route):
+def test_an_installed_package_runs(processes, tmp_path, route):
     """Dependencies come from this environment, and the package itself from the route under test."""
     source, home = tmp_path / "source", tmp_path / "venv"
     for name in ("client", "worker"):
@@ -83,6 +84,14 @@ def test_an_installed_package_runs(tmp_path, route):
         env=environment,
     )
     assert ww.open_result(tmp_path / "out").snapshot().norm() == pytest.approx(1)
+    service = [home / "bin/weylwalk", "serve", "--dir", processes.connection.parent, "--workers=0"]
+    processes.start(*service, cwd=tmp_path, env={"PYTHONPATH": ""})
+    until(processes.connection.exists)
+    page, token = processes.cli("dashboard", "--print").stdout.strip().split("#token=")
+    with httpx.Client(base_url=page, trust_env=False, timeout=90) as http:
+        for path in (ROOT / "worker/weylwalk_worker/dashboard/static").iterdir():
+            assert http.get(f"dashboard/static/{path.name}").content == path.read_bytes()
+        assert http.get("dashboard/jobs", headers={"Authorization": f"Bearer {token}"}).json()["rows"] == []
     assert list(packages.glob("weylwalk_worker/backends/cpu/**/__pycache__/*.nbi"))
     kernels = "weylwalk_worker/backends/cuda/kernels"
     assert sorted(p.name for p in (packages / kernels).iterdir()) == sorted(
