@@ -5,6 +5,7 @@ from pathlib import Path
 
 import closed_form
 import cuda_counts
+import dashboard
 import ensembles
 import family
 import graphs
@@ -41,6 +42,7 @@ BENCHMARKS = (
     jobs.exact_jobs,
     jobs.many_jobs,
     jobs.cancelled_sweep,
+    dashboard.dashboard,
     jobs.soak,
 )
 
