@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -147,12 +148,19 @@ def ensembles() -> Iterator[Row]:
 
 def ensemble_scaling() -> Iterator[Row]:
     job = line("random(x) - 0.5", 8000)
-    with service(1, 1) as one, service(2, 1) as two:
-        for client in (one, two, two):
+    with service(1, 1) as one, service(1, 1) as other, service(2, 1) as two, ThreadPoolExecutor(2) as pool:
+        for client in (one, other, two, two):
             through(client, job)
-        alone, both = best(partial(through, one, job), partial(through, two, job))
+        alone, both, apart = best(
+            partial(through, one, job),
+            partial(through, two, job),
+            lambda: list(pool.map(through, (one, other), (job, job))),
+            rounds=5,
+        )
         text = f"{alone:.2f} against {both:.2f} s"
         yield at_least("The disorder average on two one-thread workers, over one", text, alone / both, 1.8)
+        work = "What the two cores allow: two such jobs on two separate services, over one"
+        yield Row(work, f"{apart:.2f} s for both", f"{2 * alone / apart:.2f}×")
         few, many = best(
             partial(through, two, job), partial(through, two, line("random(x) - 0.5", 80_000)), rounds=1
         )

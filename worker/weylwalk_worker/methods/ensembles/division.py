@@ -27,6 +27,8 @@ BLOCK_SECONDS = 0.1
 PART_BYTES = 2**22
 PART_SECONDS = 0.2
 MAX_PARTS = 4096
+EVEN_PARTS = 8
+"""More than these are made a multiple of four, so that two or four workers end together."""
 SUMS_BYTES = 2**28
 ENOUGH_PARTS = 64
 """Parts that share a point each store sums of their own. They may fill those bytes, or be this many."""
@@ -107,6 +109,9 @@ class Division:
         )
         *points, realisations = slab_shape(ensemble.shape, math.ceil(members))
         if 8 * LANES < realisations < ensemble.realisations:
+            count = -(-ensemble.realisations // realisations)
+            if count > EVEN_PARTS and ensemble.points == 1:
+                realisations = -(-ensemble.realisations // (-(-count // 4) * 4))
             realisations = min(ensemble.realisations, -(-realisations // (4 * LANES)) * 4 * LANES)
         return (*points, realisations)
 
