@@ -106,12 +106,13 @@ def test_a_store_that_can_only_be_read(shared, tmp_path):
         connection = replace(Connection.load(shared.connection), store=str(view))
         connection.save(tmp_path / "reader.toml")
         replace(connection, gateway=None).save(tmp_path / "no_gateway.toml")
+        others = set(shared.store.glob("uploads/*"))
         job = ww.Client(tmp_path / "reader.toml").submit(ARRAY, t=2)
         assert job.result(60).snapshot().norm() == pytest.approx(1)
         refusal = cli("delete", job.id, "--connect", tmp_path / "no_gateway.toml", status=1).stderr
         assert "may not write to" in refusal and job.status().state == "done"
         job.delete()
-        assert not (shared.store / "jobs" / job.id).exists() and not list(shared.store.glob("uploads/*"))
+        assert not (shared.store / "jobs" / job.id).exists() and set(shared.store.glob("uploads/*")) == others
     finally:
         subprocess.run(["umount", "--lazy", view], check=True)
 

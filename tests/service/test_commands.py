@@ -53,11 +53,12 @@ def test_a_job_from_submission_to_export(shared, tmp_path):
 def test_arrays_files_and_snapshots_start_jobs(shared, tmp_path):
     array = np.random.default_rng(0).normal(size=(2, 3, 4, 5))
     array /= np.linalg.norm(array)
+    others = set(shared.store.glob("uploads/*"))
     first = shared.client.submit(array, t=3)
     first.result()
     first.fetch(tmp_path / "first")
     first.delete()
-    assert not list((shared.store / "uploads").iterdir())
+    assert set(shared.store.glob("uploads/*")) == others
     for start in (tmp_path / "first", tmp_path / "first/snapshots/t000003.zarr"):
         later = shared.client.submit(start, t=4)
         assert (
