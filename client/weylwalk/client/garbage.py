@@ -143,6 +143,16 @@ class Collector:
                 return
         raise StoreError(f"{self._store.location} is not the store of the service at {self._ledger.address}")
 
+    def _remove(self, garbage: Garbage) -> bool:
+        """Nothing leaves the ledger unless the store can be changed. An upload is always asked for."""
+        self._store.require_removable(f"{garbage.places[0][0]}/any")
+        if not garbage.release():
+            return False
+        for prefix, name in garbage.places:
+            if prefix != "uploads" or self._ledger.condemn(name):
+                self._store.discard(prefix, name)
+        return True
+
     def collect(self, *, remove: bool) -> Keys:
         """The number and the bytes of each kind that it frees, or would."""
         self._require_own_store()
@@ -150,13 +160,8 @@ class Collector:
         for find in (self._finished_jobs, self._uploads, self._job_folders, self._tables):
             for garbage in find():
                 size = sum(self._store.usage(*place).size for place in garbage.places)
-                if remove:
-                    for prefix, _ in garbage.places[:1]:
-                        self._store.require_removable(f"{prefix}/any")
-                    if not garbage.release():
-                        continue
-                    for place in garbage.places:
-                        self._store.discard(*place)
+                if remove and not self._remove(garbage):
+                    continue
                 totals[garbage.kind]["count"] += garbage.count
                 totals[garbage.kind]["bytes"] += size
         return {"removed": remove, "kinds": totals, "unknown_results": self._unknown_results}
