@@ -11,7 +11,7 @@ import tomli_w
 from weylwalk.client.batch import Batch
 from weylwalk.client.client import Client
 from weylwalk.client.job import Job
-from weylwalk.errors import InputError
+from weylwalk.errors import InputError, StoreError
 from weylwalk.queue.ledger import Brief, Fields
 from weylwalk.queue.listing import PAGE, STATES, page_of
 from weylwalk.queue.status import batch_state
@@ -115,7 +115,9 @@ def details(client: Client, identifier: str) -> Keys:
             "specification": _as_toml(result.record["job"]),
             "tries": _attempts(client._ledger.job(identifier)),
         }
-        row |= {"times": result.times, "pictures": kinds_of_picture(result), "series": revision(result, None)}
+        row |= {"times": result.times, "pictures": [], "series": revision(result, None)}
+        with suppress(StoreError):  # Damaged data need not hide the rest.
+            row["pictures"] = kinds_of_picture(result)
         row["drawn"] = (
             revision(result, result.times[-1]) if row["kind"] == "ensemble" and result.times else ""
         )

@@ -41,7 +41,7 @@ export function picturePanel(path) {
     show(latest) {
       job = latest;
       controls.hidden = !job.pictures.length;
-      if (controls.hidden) return say(notice, job.times.length ? "It is too large to draw here." : "None is stored.");
+      if (controls.hidden) return say(notice, job.times.length ? "It cannot be drawn here." : "None is stored.");
       const following = slider.value === slider.max;
       slider.max = job.times.length - 1;
       slider.disabled = job.times.length === 1;
