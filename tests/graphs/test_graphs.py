@@ -101,7 +101,7 @@ def test_the_families_are_those_of_networkx(family, graph):
 
 
 def test_search_on_a_hypercube_finds_the_vertex_half_the_time():
-    """Shenvi, Kempe and Whaley: 1/2 − O(1/n) after about π/2·√(2^(n−1)) steps.
+    """It is 1/2 − O(1/n) after about π/2·√(2^(n−1)) steps.
 
     Loops of weight n/2^n double it.
     """
