@@ -196,6 +196,8 @@ CUBE = {"kind": "graph", "family": "hypercube", "size": 3}
         ({"walk": CUBE | {"size": 40}}, "more than 2.1e.09 arcs"),
         ({"walk": CUBE | {"periodic": False}}, 'periodic goes with family = "grid"'),
         ({"walk": CUBE | {"edges": TRIANGLE}}, "either edges, or a family"),
+        ({"walk": ww.Weyl()}, '"uniform" is for graphs'),
+        ({"walk": CUBE | {"kind": ""}}, "the choices are cayley, graph"),
         ({"walk": {"kind": "grpah"}}, "did you mean 'graph'"),
         *(
             ({"walk": {"kind": "graph", "edges": edges, "marked": [2]}}, message)

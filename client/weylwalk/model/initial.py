@@ -1,6 +1,6 @@
 """What a job starts from."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Literal, Self, overload
 
 import numpy as np
@@ -101,13 +101,19 @@ class Formula(Box):
     spinor: Annotated[tuple[Entry, ...], ONE_OR_MORE]
 
 
+_by_kind = by_kind(
+    {"point": Point, "gaussian": Gaussian, "plane_wave": PlaneWave, "formula": Formula, **INPUT_KINDS}
+)
+
+
+def _on_a_lattice(table: object) -> object:
+    if isinstance(table, Mapping) and isinstance(kind := table.get("kind"), str) and kind == "uniform":
+        raise ValueError('"uniform" is for graphs; on a torus, take a "plane_wave" with k0 = 0')
+    return _by_kind(table)
+
+
 Initial = Annotated[
-    Point | Gaussian | PlaneWave | Formula | File | Held | Upload,
-    BeforeValidator(
-        by_kind(
-            {"point": Point, "gaussian": Gaussian, "plane_wave": PlaneWave, "formula": Formula, **INPUT_KINDS}
-        )
-    ),
+    Point | Gaussian | PlaneWave | Formula | File | Held | Upload, BeforeValidator(_on_a_lattice)
 ]
 Number = float | str
 """A number, or a formula for one, such as "pi/4"."""

@@ -27,11 +27,11 @@ _ELSEWHERE = "does not apply to a walk on a group or a graph"
 def is_graph_walk(walk: object) -> bool:
     """Also if that is only what was meant, so that the error is about the right kinds."""
     keys = fold_keys(walk) if isinstance(walk, Mapping) else {}
-    if "kind" in keys:
-        return isinstance(keys["kind"], str) and bool(
-            difflib.get_close_matches(keys["kind"][:99], WALKS, 1, 0.7)
-        )
-    return isinstance(walk, Cayley | Graph) or bool(keys.keys() & {"edges", "family", "generators", "group"})
+    kind = keys.get("kind")
+    near = isinstance(kind, str) and difflib.get_close_matches(kind[:99], WALKS, 1, 0.7)
+    return bool(near or keys.keys() & {"edges", "family", "generators", "group"}) or isinstance(
+        walk, Cayley | Graph
+    )
 
 
 class Source(Frozen):
