@@ -22,7 +22,9 @@ class Job(Handle[Status]):
         if not (fields := self._ledger.job(self.id)):
             raise unknown(self.id)
         if fields["state"] == "queued":
-            fields["reason"] = "; ".join(filter(None, (self._why_waiting(self.id, fields), fields["reason"])))
+            why, noted = self._why_waiting(self.id, fields), fields["reason"]
+            repeated = all(text.startswith("waiting for a GPU worker") for text in (why, noted))
+            fields["reason"] = why if repeated else "; ".join(filter(None, (why, noted)))
         return Status.of(self.id, fields)
 
     def _record(self) -> Keys:
