@@ -7,7 +7,7 @@ from weylwalk_worker.backends.cpu.simd import kernel
 from weylwalk_worker.backends.cpu.threads import Threads
 from weylwalk_worker.backends.gather import Wiring
 
-_CHUNK_INPUTS = 2**13
+_CHUNK_INPUTS = 2**12
 _MOST_SHARES = 2**17
 
 
@@ -33,7 +33,13 @@ def _gather(
         new, old = psi[side], psi[1 - side]
         for part in range(start, stop):
             norm = squares = near = far = home = found = 0.0
-            for v in range(part * chunk, min(count, (part + 1) * chunk)):
+            least, most = min(count, part * chunk), min(count, (part + 1) * chunk)
+            if not cell:
+                # In a loop of their own, many of these loads are under way at once.
+                inputs, out = source[first[least] : first[most]], new[first[least] : first[most]]
+                for j in range(len(inputs)):
+                    out[j] = old[inputs[j]]
+            for v in range(least, most):
                 k, begin, end, p = coin[v], first[v], first[v + 1], 0.0
                 if rows[k] >= 0:
                     for r in range(cell or end - begin):
@@ -44,16 +50,16 @@ def _gather(
                         p += total.real * total.real + total.imag * total.imag
                 elif end > begin:
                     a, b, w, total = mirrors[k, 0], mirrors[k, 1], mirrors[k, 2], zero
-                    inputs, out = source[begin : end - 1], new[begin : end - 1]
-                    for j in range(len(inputs)):
-                        x = zero + old[inputs[j]]
+                    out = new[begin : end - 1]
+                    for j in range(len(out)):
+                        x = zero + out[j]
                         total += x
                         p += x.real * x.real + x.imag * x.imag
-                    last = zero + old[source[end - 1]]
+                    last = zero + new[end - 1]
                     p += last.real * last.real + last.imag * last.imag
                     total = a * (total + w * last)
-                    for j in range(len(inputs)):
-                        out[j] = total + b * old[inputs[j]]
+                    for j in range(len(out)):
+                        out[j] = total + b * out[j]
                     new[end - 1] = w * total + b * last
                 visits[v] += p
                 if observed:
