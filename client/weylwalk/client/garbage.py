@@ -58,9 +58,7 @@ class Collector:
         for jobs in units.values():
             if all(job.state in FINAL_STATES and float(job.finished) < before for job in jobs):
                 self._expiring.update(ids := [job.id for job in jobs])
-                uploads = {
-                    name for text in self._ledger.field(ids, "uploads") for name in json.loads(text or "[]")
-                }
+                uploads = self._ledger.uploads_of(ids)
                 places = [*(("jobs", job) for job in ids), *(("uploads", name) for name in uploads)]
                 yield Garbage(
                     _JOBS, places, len(ids), partial(self._ledger.expire, ids, jobs[0].batch, before)
@@ -69,7 +67,7 @@ class Collector:
     def _uploads(self) -> Iterator[Garbage]:
         for name in self._store.entries("uploads"):
             if not self._ledger.upload_in_use(name) and self._idle("uploads", name):
-                yield Garbage(_UPLOADS, [("uploads", name)], release=partial(self._ledger.condemn, name))
+                yield Garbage(_UPLOADS, [("uploads", name)])
 
     def _uncommitted(self, prefix: str, name: str, kept: set[str]) -> Iterator[Place]:
         """`kept` has the keys of the committed items, and with a slash each folder above them."""
@@ -101,13 +99,14 @@ class Collector:
     def _job_folders(self) -> Iterator[Garbage]:
         """A whole result that the ledger does not know may be all that is left of a lost ledger."""
         for job in filter(ID.fullmatch, self._store.names("jobs")):
-            fields, items = self._ledger.with_items(job)
             if job in self._expiring:
                 continue
+            fields, items = self._ledger.with_items(job)
             if fields:
                 yield from self._of_job(f"jobs/{job}", fields, items)
             elif not self._store.exists(f"jobs/{job}/{RECORD}"):
-                yield from [Garbage(_ATTEMPTS, [("jobs", job)])] * self._idle("jobs", job)
+                if self._idle("jobs", job):
+                    yield Garbage(_ATTEMPTS, [("jobs", job)])
             elif self._older_than is not None and self._idle("jobs", job, self._older_than):
                 yield Garbage(_JOBS, [("jobs", job)])
             else:
@@ -132,9 +131,8 @@ class Collector:
                 planes = [
                     own for own in self._store.entries(folder) if own[0] != "." or self._idle(folder, own)
                 ]
-                yield from [Garbage(_TABLES, [(folder, plane) for plane in planes], release=free)] * bool(
-                    planes
-                )
+                if planes:
+                    yield Garbage(_TABLES, [(folder, plane) for plane in planes], release=free)
 
     def _require_own_store(self) -> None:
         """To the ledger of another store, everything would look abandoned."""
@@ -148,10 +146,14 @@ class Collector:
         self._store.require_removable(f"{garbage.places[0][0]}/any")
         if not garbage.release():
             return False
-        for prefix, name in garbage.places:
-            if prefix != "uploads" or self._ledger.condemn(name):
-                self._store.discard(prefix, name)
-        return True
+        free = [
+            (prefix, name)
+            for prefix, name in garbage.places
+            if prefix != "uploads" or self._ledger.condemn(name)
+        ]
+        for place in free:
+            self._store.discard(*place)
+        return bool(free)
 
     def collect(self, *, remove: bool) -> Keys:
         """The number and the bytes of each kind that it frees, or would."""

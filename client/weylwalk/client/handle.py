@@ -1,6 +1,5 @@
 """What jobs and batches share: waiting, retrying and deleting."""
 
-import json
 import math
 import re
 import time
@@ -143,9 +142,7 @@ class Handle(Generic[S]):
         # If the data cannot be reached or removed, the jobs stay listed.
         self._client._store.exists(f"jobs/{jobs[0]}/result.json")
         self._client._change_store(lambda store: store.require_removable(f"jobs/{jobs[0]}"))
-        uploads = {
-            upload for text in self._ledger.field(jobs, "uploads") for upload in json.loads(text or "[]")
-        }
+        uploads = self._ledger.uploads_of(jobs)
         if not self._ledger.delete(jobs, batch=batch, force=as_flag("force", force)):
             raise InputError(f"{self.id} is running: cancel it first, or delete it by force")
         unused = [f"uploads/{upload}" for upload in uploads if not self._ledger.upload_in_use(upload)]

@@ -180,6 +180,9 @@ class Ledger(Broker):
     def expired_ids(self, now: float) -> list[str]:
         return self._call(lambda: self._redis.zrangebyscore("weylwalk:leases", "-inf", now))
 
+    def uploads_of(self, jobs: Sequence[str]) -> set[str]:
+        return {upload for text in self.field(jobs, "uploads") for upload in json.loads(text or "[]")}
+
     def upload_in_use(self, upload: str) -> bool:
         return bool(self._call(lambda: self._redis.exists(f"weylwalk:upload:{upload}")))
 
