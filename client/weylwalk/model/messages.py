@@ -2,6 +2,7 @@
 
 import difflib
 import reprlib
+import unicodedata
 from collections.abc import Iterable
 
 
@@ -16,3 +17,8 @@ def suggestion(word: str, valid: Iterable[str]) -> str:
     choices = list(valid)
     close = difflib.get_close_matches(word[:100], choices, n=1, cutoff=0.5)
     return f"did you mean {close[0]!r}?" if close else f"the choices are {', '.join(choices)}"
+
+
+def is_one_line(text: str) -> bool:
+    """Of printable text."""
+    return not any(unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp") for letter in text)

@@ -1,6 +1,5 @@
 """The keys that every job has, and those of every job that evolves a state in time."""
 
-import unicodedata
 from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
@@ -10,6 +9,7 @@ from pydantic import Field, ModelWrapValidatorHandler, field_validator, model_va
 from weylwalk.errors import InputError
 from weylwalk.model.fields import ONE_OR_MORE, Frozen, Real, Whole, fold_keys
 from weylwalk.model.formulas.scope import reading_with
+from weylwalk.model.messages import is_one_line
 from weylwalk.model.parameters import Names, Parameters
 
 MAX_T = 10**12
@@ -30,7 +30,7 @@ class Queued(Frozen):
     @field_validator("name")
     @classmethod
     def _printable(cls, name: str) -> str:
-        if any(unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp") for letter in name):
+        if not is_one_line(name):
             raise ValueError(f"must be one line of printable text, found {name!r}")
         return name
 

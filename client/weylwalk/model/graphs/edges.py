@@ -11,7 +11,7 @@ import numpy as np
 
 from weylwalk.errors import InputError, warn
 from weylwalk.model.graphs.network import Label, Network
-from weylwalk.model.messages import brief
+from weylwalk.model.messages import brief, is_one_line
 
 MAX_LABEL = 100
 MAX_WEIGHT = 1e12
@@ -26,7 +26,7 @@ def label_of(value: object) -> Label:
     if isinstance(value, str):
         if whole := _WHOLE.fullmatch(value):
             return int(whole[1])
-        if 0 < len(value) <= MAX_LABEL and not {*map(unicodedata.category, value)} & {"Cc", "Cs", "Zl", "Zp"}:
+        if 0 < len(value) <= MAX_LABEL and is_one_line(value):
             return unicodedata.normalize("NFC", value)
     elif isinstance(value, list | tuple) and 0 < len(value) <= MAX_LABEL:
         if all(isinstance(part, str | numbers.Real) for part in value):
