@@ -21,8 +21,8 @@ from weylwalk.support.tables import Keys
 from weylwalk_worker.dashboard import figures, views
 
 
-def _number(request: Request, name: str, default: int = 0) -> int:
-    text = request.query_params.get(name) or str(default)
+def _number(request: Request, name: str) -> int:
+    text = request.query_params.get(name) or "0"
     if not (text.isascii() and text.isdecimal() and len(text) < 15):
         raise InputError(f"{name} must be a whole number")
     return int(text)

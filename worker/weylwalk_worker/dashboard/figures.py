@@ -5,6 +5,7 @@ import math
 from contextlib import suppress
 
 import numpy as np
+from PIL import Image
 
 from weylwalk.analysis.labelled import flat_columns
 from weylwalk.client.garbage import PICTURES
@@ -12,7 +13,9 @@ from weylwalk.client.prepare import fingerprint
 from weylwalk.errors import InputError, MissingError, StoreError
 from weylwalk.model.job import Evolution
 from weylwalk.model.outputs import Outputs
+from weylwalk.model.series import ERROR
 from weylwalk.pictures.graphs import MAX_DRAWN
+from weylwalk.pictures.plots import plot
 from weylwalk.pictures.request import at_points
 from weylwalk.results.graph import GraphResult
 from weylwalk.results.result import Result
@@ -66,10 +69,6 @@ class Drawing:
         return None
 
     def make(self) -> bytes:
-        from PIL import Image
-
-        from weylwalk.pictures.plots import plot
-
         (t, kind, log), whole, small = self._options, io.BytesIO(), io.BytesIO()
         plot(self._result, kind=kind, t=t, log=log).savefig(whole, format="png")
         Image.open(whole).convert("RGB").quantize(dither=Image.Dither.NONE).save(small, "PNG")
@@ -90,7 +89,7 @@ def series(result: Result) -> Keys:
         raise InputError("this job has recorded no series")
     data, variables = result.observe(mean=True), dict[str, list[Keys]]()
     count = data.sizes["t"]
-    errors = [name for name in data if "realisations" in data.coords and str(name).endswith("_error")]
+    errors = [name for name in data if "realisations" in data.coords and str(name).endswith(ERROR)]
     data = data.drop_vars(errors)
     kept = np.unique(np.linspace(0, count - 1, min(count, MOST_POINTS)).round().astype(int))
     for point, own in at_points(result, data):

@@ -50,7 +50,7 @@ def _job_row(client: Client, job: str) -> Keys:
 def job_list(client: Client, state: str, name: str, batch: str, page: int) -> Keys:
     """Newest first, with one row for a batch, which is shown if any of its jobs would be.
 
-    With `batch`, the rows are the jobs of that one. `name` may be part of an id too.
+    With `batch`, the rows are the jobs of that one. `name` may be a whole id too.
     """
     units, counts, wanted = defaultdict[str, list[Brief]](list), dict.fromkeys(STATES, 0), name.casefold()
     for job in client._ledger.overview():
@@ -68,7 +68,7 @@ def job_list(client: Client, state: str, name: str, batch: str, page: int) -> Ke
     for key in reversed(page_of(found[::-1] if batch else found, page := min(page, pages), PAGE)):
         with suppress(InputError):  # It has been deleted meanwhile.
             rows.append(_job_row(client, key) if key == units[key][0].id else _batch_row(client, units[key]))
-    return {"rows": rows, "total": len(found), "page": page, "pages": pages, "counts": counts}
+    return {"rows": rows, "page": page, "pages": pages, "counts": counts}
 
 
 def workers(client: Client) -> list[Keys]:
