@@ -21,7 +21,8 @@ _HOMES = {
     "model.graphs.graph": "Graph",
     "model.layers": "Absorb Coin Phase Shift",
     "model.state": "State",
-    "model.building": "from_array from_sites",
+    "model.building": "from_array",
+    "model.gathering": "from_sites",
     "model.walks": "Coined Custom Dirac Hop Layers Weyl",
     "results.opening": "open_result",
 }
@@ -39,7 +40,8 @@ if TYPE_CHECKING:
     from weylwalk.errors import InputError, JobError, ServiceError, StoreError, WeylwalkError
     from weylwalk.files.exports import export
     from weylwalk.files.states import read_state
-    from weylwalk.model.building import from_array, from_sites
+    from weylwalk.model.building import from_array
+    from weylwalk.model.gathering import from_sites
     from weylwalk.model.graphs.cayley import Cayley
     from weylwalk.model.graphs.graph import Graph
     from weylwalk.model.initial import formula, gaussian, plane_wave, point, uniform

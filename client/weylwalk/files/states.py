@@ -15,8 +15,9 @@ from weylwalk.files.large import LargeArray
 from weylwalk.files.sites import Sites
 from weylwalk.files.text import require_file
 from weylwalk.model.arguments import as_flag, as_path, as_period
-from weylwalk.model.building import from_array, from_reader, gather
+from weylwalk.model.building import from_array, from_reader
 from weylwalk.model.formulas.scope import blaming
+from weylwalk.model.gathering import Gathering
 from weylwalk.model.inputs import File
 from weylwalk.model.lattice import Period, Reach
 from weylwalk.model.parameters import centred
@@ -49,7 +50,7 @@ def _read(path: Path, potential: bool) -> Sites | np.ndarray:
 
 def _gathered(sites: Sites, period: Period, body_centred: bool) -> State:
     """On a torus, the coordinates as they are given, or the file's own mark, say where to cut it open."""
-    state = gather(sites.positions, sites.values, sites.name_row, period, body_centred)
+    state = Gathering(sites.name_row, period, body_centred).state(lambda: [(sites.positions, sites.values)])
     if period is None or len(period) != state.dimension:
         return state
     reach = None

@@ -8,12 +8,13 @@ import numpy as np
 from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, TypeAdapter, model_validator
 
 from weylwalk.errors import InputError
-from weylwalk.model.building import from_array, from_sites
+from weylwalk.model.building import from_array
 from weylwalk.model.ensemble import Ensemble
 from weylwalk.model.fields import AXES, Complex, Frozen, Term, Whole, by_kind, spelled
 from weylwalk.model.formulas.evaluation import Leaves
 from weylwalk.model.formulas.hashing import REALISATION
 from weylwalk.model.formulas.scope import Scope, blaming, named_leaf, require_name
+from weylwalk.model.gathering import from_sites
 from weylwalk.model.inputs import INPUT_KINDS, File, Held, Input
 from weylwalk.model.messages import brief, suggestion
 from weylwalk.model.state import State
