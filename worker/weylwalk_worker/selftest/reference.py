@@ -1,6 +1,7 @@
 """What the checks expect, from plain NumPy and Python's integers. No kernel has a part in it."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise, product, starmap
 
@@ -28,7 +29,8 @@ def dense(state: State, box: Grid) -> np.ndarray:
 
 def _applied(operations: Sequence[Operation], psi: np.ndarray, leaves: Leaves) -> np.ndarray:
     def values(*formulas: Expr) -> list[Numbers]:
-        return evaluate(formulas, {**leaves, "density": (np.abs(psi) ** 2).sum(axis=0)})
+        """The density is the one leaf that is missing, and is worked out only if it is read."""
+        return evaluate(formulas, defaultdict(lambda: (np.abs(psi) ** 2).sum(axis=0), leaves))
 
     for operation in operations:
         new = psi.copy()
