@@ -1,5 +1,7 @@
 """Options, tables and the error handling that all commands share."""
 
+import atexit
+import gc
 import io
 import os
 import re
@@ -52,6 +54,8 @@ def run_commands(commands: click.Group) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    # The last collection would go through every imported module, for a tenth of a short command's time.
+    atexit.register(gc.freeze)
     warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
     try:
         sys.exit(commands.main(prog_name="weylwalk", standalone_mode=False))
