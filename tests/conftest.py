@@ -63,9 +63,10 @@ def evolve(backend, evolve_on):
 @pytest.fixture(scope="session")
 def long_job(evolve_on):
     """A job that keeps one thread of this machine busy long enough to be disturbed, and its true result."""
+    from processes import busy_seconds
     from weylwalk_worker.backends.cpu.backend import CpuBackend
 
-    backend, seconds = CpuBackend(1), []
+    backend = CpuBackend(1)
     job = {
         "snapshots": [101],
         "observe_every": 500,
@@ -75,9 +76,7 @@ def long_job(evolve_on):
         "lattice": {"period": [128] * 3},
         "initial": {"kind": "gaussian", "sigma": 9, "k0": [0.3, 0.2, 0.1]},
     }
-    for _ in range(3):
-        seconds.append(evolve_on(backend, job, t=120).record["timings"]["total"])
-    job["t"] = 2 * round(120 / min(seconds)) + 201
+    job["t"] = 2 * round(120 / busy_seconds(lambda: evolve_on(backend, job, t=120))) + 201
     return job, evolve_on(backend, job)
 
 

@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import time
+import timeit
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -31,6 +32,11 @@ def until(condition, timeout=90):
         assert time.monotonic() < deadline, "the condition did not come true in time"
         time.sleep(0.01)
     return value
+
+
+def busy_seconds(action):
+    """Of this thread, once all is compiled. Unlike the time on the clock, other tests do not lengthen it."""
+    return min(timeit.repeat(action, timer=time.thread_time, repeat=2, number=1))
 
 
 def free_port():

@@ -11,6 +11,7 @@ import numpy as np
 
 import weylwalk as ww
 from layered import random_job
+from processes import busy_seconds
 from weylwalk.client.prepare import prepare
 from weylwalk.client.submission import upload_states
 from weylwalk.model.job import Evolution
@@ -100,14 +101,17 @@ def checksums(result):
 
 @cache
 def long_job():
-    """One that keeps a thread busy for some seconds, and the `checksums` of its true result."""
-    keys = JOBS["Dirac in a field"] | {"lattice": {"period": [96, 48, 48]}, "device": "cpu"}
+    """One that keeps a thread busy for some seconds, and the `checksums` of its true result.
+
+    Its state is large enough that each try comes to its first pause, and so a checkpoint, within 128 steps.
+    """
+    keys = JOBS["Dirac in a field"] | {"lattice": {"period": [120, 48, 48]}, "device": "cpu"}
     keys |= {"t": 200, "snapshots": [7], "observe_every": 100, "checkpoint_seconds": 0.2}
 
     def run():
         return run_in_memory(*prepare(keys, {}), Plan("step", 0, 0, 0), CpuBackend(1))
 
-    keys["t"] = int(200 * 5 / min(run().record["timings"]["total"] for _ in range(2)))
+    keys["t"] = max(1500, int(200 * 6 / busy_seconds(run)))
     result, store, files = run(), MemoryStore(), {}
     for t in result.times:
         write_state(store, str(t), result.snapshot(t))

@@ -39,8 +39,10 @@ def test_it_resumes_under_any_number_of_ranks(processes, tmp_path):
 
     process = processes.start(*mpiexec(3), *command)
     until(lambda: "e1" in tries_with_a_checkpoint(out))
-    assert "is at work" in cli(*command[3:], status=2).stderr
     ranks = [member for member in processes.family(process) if "PMI_RANK" in member.environ()]
+    for rank in ranks:
+        rank.suspend()
+    assert "is at work" in cli(*command[3:], status=2).stderr
     ranks[2].kill()
     assert process.wait(60) != 0 and not any(map(alive, ranks))
 
