@@ -16,12 +16,14 @@ from weylwalk_worker.methods.planner import make_plan
 from weylwalk_worker.service.placement import place
 
 SMALL = {"t": 9, "lattice": {"period": [24, 8, 8]}, "device": "cpu", "method": "step"}
+ENDLESS = SMALL | {"t": 10**9, "initial": ww.point(), "checkpoint_seconds": 0.2}
 HUGE = {"t": 1500, "method": "step"}
 
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     with Cluster(tmp_path_factory.mktemp("cluster")) as started:
+        started.env["WEYLWALK_RANK_SILENCE"] = "15"
         started.serve("--workers=0")
         yield started
 
@@ -84,9 +86,22 @@ def test_a_job_outlives_a_rank_a_worker_and_a_change_of_ranks(cluster):
     assert checksums(result) == expected and result.record["timings"]["resumed_from"] == checkpoint["t"]
 
 
+def test_a_frozen_rank_counts_as_dead(cluster):
+    cluster.crew(1)
+    job = cluster.client.submit(ENDLESS, ranks=2)
+    ranks = ranks_of(cluster, job, 2)
+    (frozen,) = (rank for rank in ranks if rank.environ()["PMI_RANK"] == "1")
+    frozen.suspend()
+    until(lambda: job.status().attempts == 2)
+    require_ended(ranks)
+    assert "rank 1 has been silent for 15 s" in cluster.log.read_text()
+    job.cancel()
+    assert job.wait(60).state == "cancelled"
+
+
 def test_ranks_end_with_a_job_that_is_deleted(cluster):
     cluster.crew(1)
-    job = cluster.client.submit(long_job()[0], t=10**7, ranks=2)
+    job = cluster.client.submit(ENDLESS, ranks=2)
     ranks = ranks_of(cluster, job, 2)
     job.delete(force=True)
     require_ended(ranks)

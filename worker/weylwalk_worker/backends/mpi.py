@@ -12,6 +12,7 @@ from typing import Any
 from mpi4py import MPI
 
 from weylwalk_worker.backends.team import Parcel, T, Team
+from weylwalk_worker.backends.watch import Watch
 
 CUDA_AWARE = "WEYLWALK_CUDA_AWARE"
 _SPIN_SECONDS = 2e-4
@@ -63,6 +64,7 @@ class MpiTeam(Team):
         self._machine = self._world.Split_type(MPI.COMM_TYPE_SHARED)
         self.local_rank, self.local_size = self._machine.Get_rank(), self._machine.Get_size()
         self.reads_gpu_memory = _cuda_aware()
+        Watch(self._world).start()
 
     def sharing_cores(self) -> int:
         """How many ranks may run on this one's cores. A launcher may have given each its own."""

@@ -125,9 +125,11 @@ class _Relay:
 
 
 def _last_words(log: IO[bytes]) -> str:
+    """A rank's own error says more than what MPI and the launcher add to it."""
     log.seek(max(0, log.seek(0, 2) - 2000))
     lines = [line.strip(" =-\t") for line in log.read().decode(errors="replace").splitlines()]
-    return next((f": {line[:300]}" for line in reversed(lines) if line), "")
+    own = [line.removeprefix("error: ") for line in lines if line.startswith("error: ")]
+    return next((f": {line[:300]}" for line in reversed(own or lines) if line), "")
 
 
 def run_ranks(attempt: Attempt[Tenure], spec: Evolution, device: str, outranked: Callable[[], bool]) -> None:
