@@ -101,17 +101,14 @@ def checksums(result):
 
 @cache
 def long_job():
-    """One that keeps a thread busy for some seconds, and the `checksums` of its true result.
-
-    Its state is large enough that each try comes to its first pause, and so a checkpoint, within 128 steps.
-    """
-    keys = JOBS["Dirac in a field"] | {"lattice": {"period": [120, 48, 48]}, "device": "cpu"}
+    """One that keeps a thread busy for some seconds, and the `checksums` of its true result."""
+    keys = JOBS["Dirac in a field"] | {"lattice": {"period": [96, 48, 48]}, "device": "cpu"}
     keys |= {"t": 200, "snapshots": [7], "observe_every": 100, "checkpoint_seconds": 0.2}
 
     def run():
         return run_in_memory(*prepare(keys, {}), Plan("step", 0, 0, 0), CpuBackend(1))
 
-    keys["t"] = max(1500, int(200 * 6 / busy_seconds(run)))
+    keys["t"] = int(200 * 6 / busy_seconds(run))
     result, store, files = run(), MemoryStore(), {}
     for t in result.times:
         write_state(store, str(t), result.snapshot(t))

@@ -43,6 +43,11 @@ def ranks_of(cluster, job, count):
     return ranks
 
 
+def checkpoint_of(cluster, job):
+    (item,) = (item for item in cluster.client._ledger.with_items(job.id)[1] if item["kind"] == "checkpoint")
+    return item
+
+
 def require_ended(ranks):
     until(lambda: not any(map(alive, ranks)), 20)
 
@@ -73,9 +78,7 @@ def test_a_job_outlives_a_rank_a_worker_and_a_change_of_ranks(cluster):
     os.killpg(worker.pid, signal.SIGTERM)
     assert worker.wait(60) == 0 and "told to stop" in job.status().reason
     require_ended(ranks)
-    (checkpoint,) = (
-        item for item in cluster.client._ledger.with_items(job.id)[1] if item["kind"] == "checkpoint"
-    )
+    checkpoint = checkpoint_of(cluster, job)
     assert checkpoint["t"] == job.status().t_done
 
     job.cancel()
@@ -90,6 +93,7 @@ def test_a_frozen_rank_counts_as_dead(cluster):
     cluster.crew(1)
     job = cluster.client.submit(ENDLESS, ranks=2)
     ranks = ranks_of(cluster, job, 2)
+    assert checkpoint_of(cluster, job)["t"] < 10**4
     (frozen,) = (rank for rank in ranks if rank.environ()["PMI_RANK"] == "1")
     frozen.suspend()
     until(lambda: job.status().attempts == 2)

@@ -25,6 +25,8 @@ MAX_STRIDE = 2**15
 """The most steps at once. Each takes a row of a few small tables."""
 _QUICK_BYTES = 2**31
 """The bytes of a state times its steps: under a second's work, even with formulas in the kernel."""
+_QUICK_WITH_RANKS = 32
+"""However small the state, ranks may have to exchange halos at every step."""
 
 Absorbed = Mapping[str, float]
 """The probability that each absorber has taken, by its name; "" stands for all that have none."""
@@ -97,7 +99,7 @@ class Controller:
 
     def _first_stride(self) -> int:
         """As many steps as are sure to be quick, before any has been timed."""
-        stride = MAX_STRIDE
+        stride = MAX_STRIDE if self._setting.team.size == 1 else _QUICK_WITH_RANKS
         while stride > 2 and stride * self._setting.layout.state_bytes(self._t + stride) > _QUICK_BYTES:
             stride //= 4
         return stride
