@@ -5,14 +5,18 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from weylwalk.errors import InputError
-from weylwalk.files.sites import FORMATS, Sites, Torus, from_columns, is_normalised
+from weylwalk.files.npz_rows import Header, is_long_list, rows_of
+from weylwalk.files.sites import FORMATS, Listed, ManySites, Sites, Torus, from_columns, is_normalised
+from weylwalk.files.text import require_file
 from weylwalk.model.arguments import as_period, as_site
+from weylwalk.model.formulas.scope import blaming
 from weylwalk.model.messages import brief
 from weylwalk.support.units import size_text
 
@@ -21,7 +25,7 @@ _MARKS = ("window", "period", "first")
 
 
 @contextmanager
-def _reading(path: Path, kind: str) -> Iterator[None]:
+def _reading(path: Path | str, kind: str) -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -36,23 +40,23 @@ def _require_small(path: Path, size: int) -> None:
 
 
 def _array(path: Path, file: IO[bytes], unpacked: int = 0) -> np.ndarray:
-    old = np.lib.format.read_magic(file) == (1, 0)
-    header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-    shape, _, dtype = header(file)
-    _require_small(path, unpacked + math.prod(shape) * dtype.itemsize)
+    _require_small(path, unpacked + Header.of(file).nbytes)
     file.seek(0)
     return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def _named_sites(path: Path, arrays: Mapping[str, np.ndarray], name: str) -> Sites:
-    torus = None
-    try:
+def _marked_torus(path: Path, arrays: Mapping[str, np.ndarray]) -> Torus | None:
+    with blaming(str(path)):
         if "period" in arrays and (period := as_period(arrays["period"].ravel())):
             first = as_site("first", arrays["first"].ravel(), len(period)) if "first" in arrays else None
-            torus = Torus(period, first)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    return Sites(arrays["positions"], arrays[name], windowed="window" in arrays, torus=torus)
+            return Torus(period, first)
+    return None
+
+
+def _named_sites(path: Path, arrays: Mapping[str, np.ndarray], name: str) -> Sites:
+    return Sites(
+        arrays["positions"], arrays[name], windowed="window" in arrays, torus=_marked_torus(path, arrays)
+    )
 
 
 def _bare(path: Path, array: np.ndarray, name: str) -> Sites | np.ndarray:
@@ -67,7 +71,12 @@ def _bare(path: Path, array: np.ndarray, name: str) -> Sites | np.ndarray:
     return array
 
 
-def read_npz(path: Path, name: str) -> Sites:
+def _pieces(path: Path) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    with _reading("it", "NPZ"), zipfile.ZipFile(path) as archive:
+        yield from zip(rows_of(archive, "positions"), rows_of(archive, "amplitudes"), strict=True)
+
+
+def read_npz(path: Path, name: str) -> Listed:
     arrays: dict[str, np.ndarray] = {}
     with _reading(path, "NPZ"), zipfile.ZipFile(path) as archive:
         held = [member.removesuffix(".npy") for member in archive.namelist() if member.endswith(".npy")]
@@ -75,9 +84,14 @@ def read_npz(path: Path, name: str) -> Sites:
             raise InputError(f"{path} holds no NumPy arrays; {FORMATS}")
         if not {"positions", name} <= set(held):
             raise InputError(f"{path} must hold the arrays 'positions' and {name!r}, found {brief(held)}")
-        for member in {"positions", name, *_MARKS} & set(held):
+        in_pieces = name == "amplitudes" and is_long_list(archive)
+        for member in {*_MARKS, *(() if in_pieces else ("positions", name))} & set(held):
             with archive.open(f"{member}.npy") as file:
                 arrays[member] = _array(path, file, sum(array.nbytes for array in arrays.values()))
+    if in_pieces:
+        return ManySites(
+            partial(_pieces, path), windowed="window" in arrays, torus=_marked_torus(path, arrays)
+        )
     return _named_sites(path, arrays, name)
 
 
@@ -89,6 +103,7 @@ def read_npy(path: Path, name: str) -> Sites | np.ndarray:
 def read_mat(path: Path, name: str) -> Sites | np.ndarray:
     import scipy.io
 
+    require_file(path, MAX_BYTES)
     with _reading(path, "MAT"), path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         if scipy.io.matlab.matfile_version(file)[0] == 2:
             raise InputError(f"{path} is in MATLAB's format 7.3, which is not read: save it with -v7")

@@ -1,6 +1,6 @@
 """What every reader of a state or a potential gives back: sites, and what the file says about them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -29,6 +29,22 @@ class Sites:
     name_row: Callable[[int], str] = "row {}".format
     windowed: bool = False
     torus: Torus | None = None
+
+    def pieces(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [(self.positions, self.values)]
+
+
+@dataclass(frozen=True)
+class ManySites:
+    """Too many to hold. Each call of `pieces` reads their positions and values again, in short runs."""
+
+    pieces: Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]]
+    name_row: Callable[[int], str] = "row {}".format
+    windowed: bool = False
+    torus: Torus | None = None
+
+
+Listed = Sites | ManySites
 
 
 def from_columns(path: Path, columns: Mapping[str, np.ndarray], potential: bool) -> tuple[np.ndarray, ...]:

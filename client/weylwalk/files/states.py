@@ -1,6 +1,7 @@
 """States and potentials from users' files and from stored snapshots."""
 
 import os
+import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -12,17 +13,18 @@ from weylwalk.errors import InputError, warn
 from weylwalk.files import arrays
 from weylwalk.files.delimited import read_table
 from weylwalk.files.large import LargeArray
-from weylwalk.files.sites import Sites
+from weylwalk.files.scratch import scratch
+from weylwalk.files.sites import Listed, Sites
 from weylwalk.files.text import require_file
 from weylwalk.model.arguments import as_flag, as_path, as_period
 from weylwalk.model.building import from_array, from_reader
 from weylwalk.model.formulas.scope import blaming
-from weylwalk.model.gathering import Gathering
+from weylwalk.model.gathering import Gathering, InMemory
 from weylwalk.model.inputs import File
 from weylwalk.model.lattice import Period, Reach
 from weylwalk.model.parameters import centred
 from weylwalk.model.state import State, as_state
-from weylwalk.model.torus import merged, off_its_torus, reach_of
+from weylwalk.model.torus import Line, merged, off_its_torus, reach_of
 from weylwalk.results.opening import open_job_result
 from weylwalk.store import snapshot
 from weylwalk.store.group import MANIFEST, Group
@@ -35,9 +37,9 @@ _READERS = (
 )
 
 
-def _read(path: Path, potential: bool) -> Sites | np.ndarray:
+def _read(path: Path, potential: bool) -> Listed | np.ndarray:
     """A file is known by its first bytes, and failing that by its name."""
-    require_file(path, arrays.MAX_BYTES)
+    require_file(path, sys.maxsize)
     start = b""
     with suppress(OSError):
         if path.is_file():
@@ -48,9 +50,19 @@ def _read(path: Path, potential: bool) -> Sites | np.ndarray:
     return readers[0](path, "phi" if potential else "amplitudes") if readers else read_table(path, potential)
 
 
-def _gathered(sites: Sites, period: Period, body_centred: bool) -> State:
+def _given_lines(sites: Listed) -> list[Line]:
+    """The marginals, along the coordinates as they are given, of sites that are not all zero."""
+    largest, parts = max(np.abs(values).max() for _, values in sites.pieces()), []
+    for positions, values in sites.pieces():
+        p = np.square(np.abs(values).reshape(len(values), -1) / largest).sum(axis=1)
+        parts.append([merged([(x, p)]) for x in positions.reshape(len(p), -1).astype(np.int64).T])
+    return [merged(list(axis)) for axis in zip(*parts, strict=True)]
+
+
+def _gathered(sites: Listed, period: Period, body_centred: bool) -> State:
     """On a torus, the coordinates as they are given, or the file's own mark, say where to cut it open."""
-    state = Gathering(sites.name_row, period, body_centred).state(lambda: [(sites.positions, sites.values)])
+    room = InMemory if isinstance(sites, Sites) else scratch
+    state = Gathering(sites.name_row, period, body_centred, room).state(sites.pieces)
     if period is None or len(period) != state.dimension:
         return state
     reach = None
@@ -59,15 +71,12 @@ def _gathered(sites: Sites, period: Period, body_centred: bool) -> State:
             Reach(x + (n - 1) / 2, x, x + n - 1) for x, n in zip(sites.torus.first, period, strict=True)
         )
     elif state.blocks and not sites.torus:
-        sizes = np.abs(sites.values).reshape(len(sites.values), -1)
-        p = np.square(sizes / sizes.max()).sum(axis=1)
-        axes = sites.positions.reshape(len(p), -1).astype(np.int64).T
-        reach = reach_of(state, [merged([(x, p)]) for x in axes], period)
+        reach = reach_of(state, _given_lines(sites), period)
     return replace(state, period=period, reach=reach)
 
 
 def _placed(
-    found: Sites | np.ndarray, file: File, period: Period, *, potential: bool, body_centred: bool
+    found: Listed | np.ndarray, file: File, period: Period, *, potential: bool, body_centred: bool
 ) -> State:
     """On the torus that the file names, if it names one, and otherwise on `period`."""
     path = Path(file.path)
@@ -78,7 +87,7 @@ def _placed(
             return from_array(found[None] if potential else found, file.origin, file.spacing)
         if file.origin is not None or file.spacing is not None:
             raise InputError("it lists its sites, so it takes no origin or spacing")
-        if potential and (found.values.dtype.kind == "c" or found.values.size != len(found.positions)):
+        if potential and any(phi.dtype.kind == "c" or phi.size != len(x) for x, phi in found.pieces()):
             raise InputError("it must hold one real phi for each site")
         state = _gathered(found, as_period(found.torus.period) if found.torus else period, body_centred)
         if found.torus and not state.period:
