@@ -14,6 +14,7 @@ import weylwalk_worker
 from reference import PROPAGATORS
 from weylwalk.model.coefficients import Amplitude, counts, entries, from_limbs, scale_exponent
 from weylwalk.model.exact import TableJob
+from weylwalk.model.layout import require_disk
 from weylwalk.store.group import Group
 from weylwalk.store.local import LocalStore
 from weylwalk.store.table import Table, write_table
@@ -150,3 +151,8 @@ def test_an_amplitude_below_the_range_of_doubles_is_printed(shared):
     printed = shared.cli("amplitude", "--t", 3000, "--at=3000,3000,3000").stdout
     size = format(Decimal(2) ** -4500, ".16e")
     assert size.endswith("e-1355") and size in printed
+
+
+def test_a_table_that_does_not_fit_is_told_what_a_table_can_do():
+    with pytest.raises(ww.InputError, match="try a smaller window, or `weylwalk amplitude` for single sites"):
+        require_disk(2e9, 1e9, TableJob(t=300))

@@ -45,8 +45,6 @@ class _ClosedForm(Queued):
     dimension: Dimension | None = None
     mass: Annotated[str, BeforeValidator(exact_mass)] | None = None
 
-    ways_to_shrink: ClassVar[tuple[str, ...]] = ("a smaller window", "fewer sites")
-
     @property
     def axes(self) -> int:
         return self.dimension or 3
@@ -75,6 +73,8 @@ class TableJob(_ClosedForm):
     share: tuple[Annotated[Whole, Field(ge=0)], Annotated[Whole, Field(ge=1)]] | None = None
     """A ledger of the first release may hold helpers of a table, which have this key. They need no work."""
 
+    ways_to_shrink: ClassVar[tuple[str, ...]] = ("a smaller window", "`weylwalk amplitude` for single sites")
+
     @property
     def grid(self) -> Grid:
         whole = self.family.cone(self.t) if self.family else cone(self.t)
@@ -102,6 +102,8 @@ class TableJob(_ClosedForm):
 
 class AmplitudeJob(_ClosedForm):
     sites: Annotated[tuple[Site, ...], Field(min_length=1, max_length=MAX_SITES)]
+
+    ways_to_shrink: ClassVar[tuple[str, ...]] = ("fewer sites", "a smaller t")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
