@@ -111,3 +111,9 @@ def test_plan(tmp_path):
     assert "lead_z" in cli("plan", path, "--source").stdout
     path = job_file(tmp_path, **JOB, ensemble={"realisations": 2}, device="gpu")
     assert "flock_steps" in cli("plan", path, "--source").stdout
+
+
+def test_a_seed_that_the_disorder_would_ignore_is_warned_of():
+    with pytest.warns(ww.errors.WeylwalkWarning, match="set potential.seed"):
+        spec({"realisations": 3}, seed=2)
+    assert spec({"realisations": 3}, seed=2, potential=JOB["potential"] | {"seed": 0}).seed == 2

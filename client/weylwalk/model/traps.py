@@ -7,6 +7,7 @@ from weylwalk.model.inputs import Upload
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import bounds_text, hull, wrap
 from weylwalk.model.layout import Layout
+from weylwalk.model.terms import Disorder
 
 
 def _source_bounds(spec: Evolution) -> tuple[tuple[float, float], ...]:
@@ -22,6 +23,12 @@ def _source_bounds(spec: Evolution) -> tuple[tuple[float, float], ...]:
 
 
 def warn_of_traps(spec: Evolution) -> None:
+    unseeded = (isinstance(term, Disorder) and "seed" not in term.model_fields_set for term in spec.potential)
+    if spec.seed and any(unseeded):
+        warn(
+            f"seed = {spec.seed} does not reach a disorder potential, which has a seed of its own: "
+            "set potential.seed, or every seed will give the same disorder"
+        )
     if spec.window:
         layout = Layout(spec)
         if empty := [t for t in spec.snapshot_times[-64:] if not layout.state_bytes(t, stored=True)]:
