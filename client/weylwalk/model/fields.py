@@ -145,12 +145,12 @@ AS_SIGN = BeforeValidator(_sign)
 
 def listed(value: object) -> Any:
     """An array, a range or an iterator as plain lists, if it is not too long. Others are unchanged."""
-    if isinstance(value, Iterator | range):
+    if isinstance(value, Iterator) or (isinstance(value, range) and not value[MAX_VALUES:]):
         value = list(islice(value, MAX_VALUES + 1))
     elif hasattr(value, "__array__") and not isinstance(value, type):
         array = np.asarray(value)
         value = array.tolist() if array.size <= MAX_VALUES else range(array.size)
-    if isinstance(value, list | tuple | range) and len(value) > MAX_VALUES:
+    if isinstance(value, list | tuple | range) and value[MAX_VALUES:]:
         raise InputError(f"holds more than {MAX_VALUES} values")
     return value
 
