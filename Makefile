@@ -4,13 +4,16 @@ BIN := .venv/bin
 # Only the modules that are used get compiled, on their first import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-all lint bench clean
 
 demo: .venv/installed
 	$(BIN)/weylwalk run configs/point.toml --out out/demo --overwrite
 	$(BIN)/weylwalk plot out/demo --out out/demo.png
 
 test: .venv/installed-dev
+	$(BIN)/pytest -n 3 --dist worksteal -m "not exhaustive"
+
+test-all: .venv/installed-dev
 	$(BIN)/pytest -n 3 --dist worksteal
 
 lint: .venv/installed-dev

@@ -8,6 +8,7 @@ import xarray
 
 import weylwalk as ww
 from layered import random_job
+from tiers import exhaustive
 from weylwalk_worker import evolve as in_process
 from weylwalk_worker.backends.cpu.backend import CpuBackend
 from weylwalk_worker.methods.ensembles import division, tours
@@ -45,7 +46,7 @@ def require_members(evolve, job, over, realisations, tolerance=1e-12):
     return result
 
 
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", [0, 4, 5, 8, 13, *exhaustive(1, 2, 3, 6, 7, 9, 10, 11, 12)])
 def test_random_layers(evolve, backend, seed):
     if backend.name == "gpu" and seed not in (0, 4, 5, 8, 13):
         pytest.skip("five cases cover each dimension and lattice, and compiling more takes long")

@@ -10,6 +10,7 @@ import pytest
 import weylwalk as ww
 from no_gpu.compiled import CUPY_ADDS, resources_used, steps_and_glance, sweep_and_probe
 from no_gpu.host import HostRuntime, all_kernels, kernel_names
+from tiers import exhaustive
 from weylwalk.model.formulas.scope import Scope
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
@@ -20,7 +21,7 @@ from weylwalk_worker.devices.gpus import raised_by_gpu
 from weylwalk_worker.methods.base import Setting
 from weylwalk_worker.methods.step import Steps
 
-ARCHITECTURES = ["sm_75", "sm_80", "sm_86", "sm_89", "sm_90", "sm_100", "sm_120"]
+ENDS, BETWEEN = ["sm_75", "sm_120"], ["sm_80", "sm_86", "sm_89", "sm_90", "sm_100"]
 BUILT_IN = [
     ww.Weyl(),
     ww.Weyl(dimension=2),
@@ -33,11 +34,11 @@ BUILT_IN = [
 needs_nvrtc = pytest.mark.skipif(sys.platform != "linux", reason="NVRTC is installed on Linux alone")
 
 
-def every_source(precisions):
+def every_source():
     """For each built-in walk, and where only the number of components matters, for 8 and 16 too."""
     yield source("residues")
     yield table_source([Scope().formula("phi", "sin(x*y) + random(z)").re])[0]
-    for precision in precisions:
+    for precision in ("double", "single"):
         yield from (source(file, precision == "double") for file in ("weyl_modes", "gather"))
         yield from (source("walk_modes", precision == "double", size) for size in (2, 4, 6, 8, 16))
         for walk in BUILT_IN:
@@ -48,12 +49,10 @@ def every_source(precisions):
     yield from steps_and_glance(walk=ww.Coined(2), precision="single")
 
 
-@needs_nvrtc
-@pytest.mark.parametrize("architecture", ARCHITECTURES)
-def test_every_kernel_compiles_with_no_spills(architecture):
-    """Single precision needs fewer registers, so the oldest and the newest stand for all."""
-    compiled, precisions = set(), ["double", "single"][: 1 + (architecture in ("sm_75", "sm_120"))]
-    for text in dict.fromkeys(every_source(precisions)):
+def compiled_with_no_spills(sources, architecture):
+    """The names of their kernels."""
+    compiled = set()
+    for text in dict.fromkeys(sources):
         used = resources_used(text, architecture)
         for name in kernel_names(text):
             # The sine of a large angle takes a few words of stack.
@@ -63,7 +62,21 @@ def test_every_kernel_compiles_with_no_spills(architecture):
                 used[name],
             )
             compiled.add(name)
-    assert compiled == all_kernels()
+    return compiled
+
+
+@needs_nvrtc
+@pytest.mark.parametrize("architecture", [*ENDS, *exhaustive(*BETWEEN)])
+def test_every_kernel_compiles_with_no_spills(architecture):
+    assert compiled_with_no_spills(every_source(), architecture) == all_kernels()
+
+
+@needs_nvrtc
+@pytest.mark.parametrize("architecture", BETWEEN)
+def test_the_kernels_with_the_most_registers_do_not_spill(architecture):
+    field = {"kind": "linear", "gradient": [1, 2, 3]}
+    sweeps = [sweep_and_probe(walk=ww.Dirac(0.5), potential=field)[0], sweep_and_probe(walk=BUILT_IN[-1])[0]]
+    assert compiled_with_no_spills(sweeps, architecture) == {"sweep", "collect"}
 
 
 @needs_nvrtc

@@ -10,6 +10,7 @@ import weylwalk as ww
 from layered import Loop, random_job
 from no_gpu.host import HostRuntime
 from reference import DATA, dense
+from tiers import exhaustive
 from weylwalk.client.prepare import prepare
 from weylwalk.model.layout import Layout
 from weylwalk_worker.backends.cpu.backend import CpuBackend
@@ -63,7 +64,7 @@ def test_random_layers_in_single_precision(evolve, seed):
     compare(evolve, seed, "single", 1e-5)
 
 
-@pytest.mark.parametrize("seed", range(15, 60))
+@pytest.mark.parametrize("seed", [*range(15, 27), *exhaustive(*range(27, 60))])
 def test_more_random_layers_on_the_cpu(evolve_on, monkeypatch, seed):
     """With the smallest tiles, and threads for any work at all."""
     if seed % 2:

@@ -7,6 +7,7 @@ import pytest
 import weylwalk as ww
 from no_gpu.host import HostRuntime, all_kernels, kernel_names, replacing
 from no_gpu.races import KernelFault, RaceRuntime
+from tiers import exhaustive
 from weylwalk_worker.backends.cpu.backend import CpuBackend
 from weylwalk_worker.backends.cuda.backend import CudaBackend
 from weylwalk_worker.backends.cuda.sources import KERNELS
@@ -21,7 +22,7 @@ def check(name, precision="double"):
     return next(c for c in checks(short=True) if (c.name, c.precision) == (name, precision))
 
 
-@pytest.mark.parametrize("precision", ["double", "single"])
+@pytest.mark.parametrize("precision", ["double", *exhaustive("single")])
 def test_every_kernel_is_free_of_races_and_overruns(precision):
     with RaceRuntime() as runtime:
         for case in checks(short=True):

@@ -1,13 +1,19 @@
 """`weylwalk doctor --self-test`, and that it can fail."""
 
 import json
+from itertools import islice
 
 import pytest
 
 from no_gpu.host import HostRuntime, all_kernels, replacing
 from no_gpu.stand_in import StandIn, needs_linux
 from processes import cli
+from tiers import exhaustive
 from weylwalk_worker.backends.cuda.backend import CudaBackend
+from weylwalk_worker.commands.doctor import examine
+from weylwalk_worker.devices.gpus import visible_gpus
+from weylwalk_worker.selftest.bandwidth import measure
+from weylwalk_worker.selftest.checks import checks
 from weylwalk_worker.selftest.running import first_failure
 
 FAULTS = {
@@ -43,23 +49,43 @@ def test_the_short_form_runs_every_kernel():
     assert all_kernels() <= set(runtime.calls)
 
 
+def test_the_step_is_measured_against_a_copy(backend):
+    speed = measure(backend, "double", 4 * 10**6)
+    assert speed.edge == 24 and speed.ratio == pytest.approx(
+        2 * 32 * speed.site_updates_per_second / speed.copied_bytes_per_second
+    )
+
+
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_broken_kernel_is_caught(fault):
     assert "differs from the reference" in first_failure(CudaBackend(HostRuntime(replacing(*FAULTS[fault]))))
 
 
+def test_with_no_gpu_the_report_says_so(monkeypatch, capsys):
+    if visible_gpus().names:
+        pytest.skip("this machine has a GPU")
+    monkeypatch.setattr("weylwalk_worker.selftest.report.checks", lambda short: islice(checks(short=True), 3))
+    monkeypatch.setenv("WEYLWALK_MEMORY", "1e7")
+    examine(None, self_test=True, as_json=False)
+    printed = capsys.readouterr().out
+    assert printed.count("double  ok") == 3 and printed.count("times the rate of a copy") == 2
+    assert "the self-test passed; only the CPU was tested" in printed
+
+
 @needs_linux
-def test_the_command_reports_each_device_and_fails_with_one(tmp_path):
+@pytest.mark.parametrize("sound", [0, *exhaustive(1)])
+def test_the_command_reports_each_device_and_fails_with_one(tmp_path, sound):
     """The fault shows only where a row is longer than some tiles, so the short form would pass."""
     loop, once = "&& cell.k < new_z;", "&& cell.k < new_z && cell.k < 5000;"
-    gpu = StandIn(tmp_path, memory=4 * 10**6, allocatable=10**9, devices=[None, (loop, once)])
+    gpu = StandIn(tmp_path, memory=4 * 10**6, allocatable=10**9, devices=[*[None] * sound, (loop, once)])
     done = cli("doctor", "--self-test", "--json", env=gpu.env | {"WEYLWALK_MEMORY": "1e7"}, status=1)
-    assert done.stderr == "error: the self-test failed on GPU 1: Stand-in\n"
+    assert done.stderr == f"error: the self-test failed on GPU {sound}: Stand-in\n"
     report = json.loads(done.stdout)
-    cpu, sound, broken = report["self_test"]["devices"]
+    *others, broken = report["self_test"]["devices"]
+    assert len(others) == 1 + sound
     assert report["driver"].startswith("CUDA 13.0") and "numba" in report["software"]
-    for device in (cpu, sound):
+    for device in others:
         assert device["passed"] and [speed["ratio"] > 0 for speed in device["speeds"]] == [True, True]
-    assert all(set(outcome["errors"]) == {"reference", "CPU"} for outcome in sound["checks"])
+    assert all(set(outcome["errors"]) == {"reference", "CPU"} for outcome in broken["checks"])
     failed = [(outcome["check"], outcome["precision"]) for outcome in broken["checks"] if outcome["problem"]]
     assert failed == [("Weyl step on a large torus", precision) for precision in ("double", "single")]

@@ -18,6 +18,7 @@ from reference import (
     roll_steps,
     walk_matrix,
 )
+from tiers import exhaustive
 from weylwalk_worker.backends.cpu.backend import CpuBackend
 from weylwalk_worker.backends.cpu.stepping import compiling, tiling
 
@@ -90,7 +91,7 @@ def splitmix(seed, site):
     return (h >> 11) / 2**53 - 0.5
 
 
-@pytest.mark.parametrize("name", WALKS)
+@pytest.mark.parametrize("name", [*WALKS][::2] + exhaustive(*[*WALKS][1::2]))
 @pytest.mark.parametrize("torus", [True, False])
 def test_all_on_site_terms_together(evolve, tmp_path, name, torus):
     walk, period = WALKS[name]

@@ -18,6 +18,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PATH = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 ELSEWHERE = ("make ", "pip ", "docker ", "sbatch ", "ssh ")
 """Commands that CI itself runs, or that test_package and test_deployment stand in for."""
+SELF_TEST = "weylwalk doctor --self-test\n"
+"""It takes a minute, and test_self_test runs it too."""
 
 
 def blocks(page, language):
@@ -26,7 +28,7 @@ def blocks(page, language):
 
 def examples(language):
     return [
-        pytest.param(text, id=f"{page.stem}-{n}")
+        pytest.param(text, id=f"{page.stem}-{n}", marks=[pytest.mark.exhaustive] * (text == SELF_TEST))
         for page in PAGES
         for n, text in enumerate(blocks(page, language))
     ]

@@ -13,6 +13,7 @@ import pytest
 
 import weylwalk as ww
 from processes import ROOT, job_file, until
+from tiers import exhaustive
 
 
 def loaded_by(code):
@@ -47,7 +48,7 @@ def test_every_public_name_exists():
     assert all(callable(getattr(ww, name)) for name in ww.__all__)
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.parametrize("route", ["wheel", *exhaustive("git")])
 def test_an_installed_package_runs(processes, tmp_path, route):
     """Dependencies come from this environment, and the package itself from the route under test."""
     source, home = tmp_path / "source", tmp_path / "venv"

@@ -12,6 +12,7 @@ from no_gpu.host import HostRuntime
 from no_gpu.stand_in import StandIn, needs_linux
 from processes import ROOT, mpiexec
 from ranked import JOBS, job_of
+from tiers import exhaustive
 from weylwalk.client.prepare import prepare
 from weylwalk.model.layout import Layout
 from weylwalk_worker.backends.cpu.backend import CpuBackend
@@ -45,7 +46,9 @@ def require_same(found, expected, name):
             )
 
 
-@pytest.mark.parametrize(("ranks", "seeds"), [(2, range(6)), (3, range(9, 12))])
+@pytest.mark.parametrize(
+    ("ranks", "seeds"), [(2, [0]), (3, [10]), *exhaustive((2, range(1, 6)), (3, [9, 11]))]
+)
 def test_on_cpus(tmp_path, evolve_on, ranks, seeds):
     results = on_ranks(tmp_path, ranks, "cpu", [*JOBS, *map(str, seeds)])
     for name, result in results.items():

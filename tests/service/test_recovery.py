@@ -11,6 +11,7 @@ import pytest
 
 import weylwalk as ww
 from processes import ONE_THREAD, WEYLWALK, Cluster, alive, kill_family, small_disk, until
+from tiers import exhaustive
 from weylwalk.queue.ledger import Claim
 from weylwalk_worker import evolve
 
@@ -20,9 +21,6 @@ PACKET = {
     "initial": {"kind": "gaussian", "sigma": 9, "k0": [0.3, 0.2, 0.1]},
 }
 ENDLESS = PACKET | {"t": 10**9, "snapshots": [101]}
-
-
-on_both_brokers = pytest.mark.parametrize("cluster", ["redis-server", "embedded"], indirect=True)
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +46,7 @@ def assert_identical(result, expected):
     assert np.array_equal(found["t"], series["t"]) and np.abs(found["spin"] - series["spin"]).max() < 1e-13
 
 
-@on_both_brokers
+@pytest.mark.parametrize("cluster", [*exhaustive("redis-server"), "embedded"], indirect=True)
 def test_kill_in_a_step(cluster, long_job):
     keys, undisturbed = long_job
     cluster.crew(2)
@@ -154,7 +152,7 @@ def test_a_healthy_job_outlasts_its_lease_and_runs_once(cluster):
 
 @pytest.mark.parametrize(
     ("send", "number"),
-    [(os.kill, signal.SIGTERM), (os.killpg, signal.SIGTERM), (os.killpg, signal.SIGHUP)],
+    [(os.kill, signal.SIGTERM), *exhaustive((os.killpg, signal.SIGTERM)), (os.killpg, signal.SIGHUP)],
     ids=["process", "group", "hangup"],
 )
 def test_a_signal_checkpoints_and_hands_back(cluster, long_job, send, number):
@@ -183,7 +181,7 @@ def test_a_hangup_under_nohup_changes_nothing(processes):
     assert all(map(alive, family)) and (job.status().state, job.status().attempts) == ("running", 1)
 
 
-@on_both_brokers
+@pytest.mark.parametrize("cluster", ["redis-server", "embedded"], indirect=True)
 def test_the_broker_is_killed_and_restarted(cluster, long_job):
     keys, undisturbed = long_job
     cluster.crew(1)
