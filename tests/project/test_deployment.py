@@ -36,10 +36,9 @@ def test_images_lint_and_are_not_root(name):
     )
 
 
+@pytest.mark.skipif(not shutil.which("shellcheck"), reason="shellcheck is not installed")
 def test_shell_scripts_lint():
-    assert (
-        subprocess.run([BIN / "shellcheck", *ROOT.glob("configs/*.sbatch"), ROOT / ".ci/run"]).returncode == 0
-    )
+    assert subprocess.run(["shellcheck", *ROOT.glob("configs/*.sbatch"), ROOT / ".ci/run"]).returncode == 0
 
 
 @pytest.mark.skipif(not shutil.which("redis-server"), reason="redis-server is not installed")
