@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 from weylwalk.client.embedded import EmbeddedService
 from weylwalk.errors import DeniedError, ServiceError
@@ -23,6 +23,14 @@ class Session:
 
     _service: EmbeddedService | None = None
     _closed = False
+
+    @classmethod
+    def _beside(cls, broker: str, store: Store) -> Self:
+        """For a process of the service itself, which has the store open and must not wait out an outage."""
+        session = cls.__new__(cls)
+        session._open(Connection(broker))
+        session._ledger.patience, session.__dict__["_store"] = 1, store
+        return session
 
     def _open(self, connection: Connection) -> None:
         self._connection, self._ledger = connection, Ledger(connection.broker)

@@ -12,7 +12,6 @@ from weylwalk.client.batch import Batch
 from weylwalk.client.client import Client
 from weylwalk.client.job import Job
 from weylwalk.errors import InputError
-from weylwalk.queue.connection import Connection
 from weylwalk.results.archive import File, files_of, zipped
 from weylwalk.results.opening import member_name
 from weylwalk.results.result import BATCH_RECORD, Result
@@ -32,9 +31,7 @@ class Api:
     """One picture and one series are made at a time, which bounds the memory."""
 
     def __init__(self, broker: str, store: Store) -> None:
-        self._client, self._store = Client.__new__(Client), store
-        self._client._open(Connection(broker))
-        self._client._ledger.patience, self._client.__dict__["_store"] = 1, store
+        self._client, self._store = Client._beside(broker, store), store
         self._drawing, self._observing = asyncio.Lock(), asyncio.Lock()
         self._series = lru_cache(32)(self._read_series)
 
