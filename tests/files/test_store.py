@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -32,6 +33,16 @@ def test_plain_xarray_opens_a_snapshot_with_true_coordinates(stored):
     merged = ww.read_state(path).to_xarray()
     assert np.array_equal(merged.sel(x=[-3, 5], y=7, z=slice(1, 4))[:, 1, 2], state.at((5, 7, 3)))
     assert not merged.sel(x=0, y=1, z=0).any()
+
+
+def test_several_may_remove_one_folder_at_once(tmp_path):
+    """A client that deletes a running job does, and so does each worker that learns of it."""
+    (folder := tmp_path / "jobs/a").mkdir(parents=True)
+    for n in range(3000):
+        (folder / str(n)).touch()
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(LocalStore(tmp_path).remove, ["jobs/a"] * 4))
+    assert not folder.exists()
 
 
 def test_one_site_reads_one_chunk(stored, monkeypatch):
