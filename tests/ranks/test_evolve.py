@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,11 @@ from processes import ROOT, WEYLWALK, alive, cli, job_file, mpiexec, until
 from ranked import checksums, long_job
 from weylwalk.client.prepare import prepare
 from weylwalk.files import large
+from weylwalk.store.local import LocalStore
 from weylwalk_worker import evolve
+from weylwalk_worker.service.tenure import Interrupted
+from weylwalk_worker.standalone.journal import Journal
+from weylwalk_worker.standalone.running import carry_out
 
 BIN = Path(sys.executable).parent
 
@@ -68,6 +73,16 @@ def test_it_resumes_under_any_number_of_ranks(processes, tmp_path):
     )
     assert result.observe()["t"].values.tolist() == [*range(0, keys["t"], 100), keys["t"]]
     assert "already holds a result" in cli(*command[3:], status=2).stderr
+
+
+def test_a_stop_that_meets_the_first_observation_still_makes_a_checkpoint(tmp_path):
+    """That observation builds tables. A rank that stopped there would leave the others waiting for it."""
+    keys = {"t": 10**6, "initial": ww.point(), "lattice": {"period": [8] * 3}, "observe_every": 1000}
+    spec, stopping = prepare(keys, {"method": "step", "device": "cpu"})[0], threading.Event()
+    journal = Journal(tmp_path / "journal", "a", stopping, lambda progress: stopping.set())
+    with pytest.raises(Interrupted):
+        carry_out(spec, LocalStore(tmp_path), journal)
+    assert 0 < journal.items["checkpoint"]["t"] < spec.t
 
 
 def test_alone_it_takes_any_method(tmp_path):

@@ -36,8 +36,14 @@ class EvolutionRun:
         self._attempt, self._spec, self._keeping = attempt, spec, Keeping(attempt, spec, outranked)
         self._evolver = evolver_for(spec, method)
         self._lease, self._team, self._layout = attempt.lease, attempt.team, Layout(spec)
-        # A step job finishes its snapshot when told to stop, since it is about to write a checkpoint anyway.
-        self._pulse = self._lease.check_held if self._evolver.gradual else self._lease.check
+        self._stepping = False
+
+    def _pulse(self) -> None:
+        """Once it steps, a job stops only at a pause, where all ranks agree and a checkpoint is written."""
+        if self._stepping:
+            self._lease.check_held()
+        else:
+            self._lease.check()
 
     def _start(self, backend: Backend) -> Controller:
         attempt, spec = self._attempt, self._spec
@@ -50,7 +56,7 @@ class EvolutionRun:
                 backend,
                 read_inputs(attempt.store, spec),
                 resumed,
-                self._lease.check,
+                self._pulse,
                 StoredPlanes(attempt.store),
                 self._team,
             )
@@ -66,6 +72,7 @@ class EvolutionRun:
             return
         self._team.sent.clear()
         controller = self._start(backend)
+        self._stepping = self._evolver.gradual
         self._lease.report(keeping.saved_t, self._layout.work_done(keeping.saved_t, self._evolver.gradual))
         controller.run(keeping.snapshots, [t for t in spec.observation_times if t > keeping.observed_t], self)
         if self._team.size > 1:
