@@ -14,6 +14,8 @@ from weylwalk_worker.engine.listing import listing
 
 _HUGE = 6000
 """With more nodes than this, LLVM's careful code generation would take minutes."""
+_TRANSIENT_ROWS = ("znver5",)
+"""The processors that were measured to step faster when the next row is fetched with a non-temporal hint."""
 _lock = threading.Lock()
 
 
@@ -33,6 +35,11 @@ def lanes_for(dtype: np.dtype) -> int:
     return 2 * _vector_bytes() // dtype.itemsize
 
 
+def _row_module(kernel: Kernel, dtype: np.dtype) -> ir.Module:
+    transient_rows = llvm.get_host_cpu_name() in _TRANSIENT_ROWS
+    return row_module(kernel, dtype == np.complex128, lanes_for(dtype), transient_rows)
+
+
 def listed(kernel: Kernel, built: ir.Module) -> str:
     """The program as comments, and then the IR as LLVM prints it, which is easier to read than as built."""
     comments = "".join(f"; {line}\n" for line in ("One step, at one cell:", "", *listing(kernel), ""))
@@ -41,7 +48,7 @@ def listed(kernel: Kernel, built: ir.Module) -> str:
 
 
 def listed_source(kernel: Kernel, dtype: np.dtype) -> str:
-    return listed(kernel, row_module(kernel, dtype == np.complex128, lanes_for(dtype)))
+    return listed(kernel, _row_module(kernel, dtype))
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,7 @@ class RowFunction:
 
 @lru_cache(maxsize=256)
 def compiled(kernel: Kernel, dtype: np.dtype) -> RowFunction:
-    return compile_module(row_module(kernel, dtype == np.complex128, lanes_for(dtype)), kernel)
+    return compile_module(_row_module(kernel, dtype), kernel)
 
 
 def compile_module(built: ir.Module, kernel: Kernel) -> RowFunction:

@@ -241,7 +241,7 @@ class _Pass(CellArithmetic):
                 b.write(address, result)
 
 
-def row_module(kernel: Kernel, double: bool, lanes: int) -> ir.Module:
+def row_module(kernel: Kernel, double: bool, lanes: int, transient_rows: bool) -> ir.Module:
     module = ir.Module("kernel")
     row = _Row(module, kernel, double, lanes)
     b, call = row.b, row.call
@@ -257,7 +257,7 @@ def row_module(kernel: Kernel, double: bool, lanes: int) -> ir.Module:
     def fetch() -> None:
         address = b.load(ahead)
         for wire in range(kernel.wires if kernel.dimension > 1 else 0):
-            b.prefetch(b.offset(address, wire, call["pitch"]))
+            b.prefetch(b.offset(address, wire, call["pitch"]), transient_rows)
         b.store(b.add(address, pace), ahead)
 
     with b.loop("step", INT(0), call["steps"]) as step:

@@ -75,9 +75,11 @@ class VectorBuilder(ir.IRBuilder):
             f"llvm.masked.store.{_suffix(value.type)}.p0", ir.VoidType(), value, pointer, LANE(4), mask
         )
 
-    def prefetch(self, address: ir.Value) -> None:
+    def prefetch(self, address: ir.Value, transient: bool) -> None:
+        """What is `transient` is used once, and need not stay in any cache."""
         pointer = self.inttoptr(address, ir.IntType(8).as_pointer(), name="pointer")
-        self.invoke_named("llvm.prefetch.p0", ir.VoidType(), pointer, LANE(0), LANE(2), LANE(1))
+        locality = LANE(0 if transient else 2)
+        self.invoke_named("llvm.prefetch.p0", ir.VoidType(), pointer, LANE(0), locality, LANE(1))
 
     def shuffle(self, a: ir.Value, b: ir.Value, order: Sequence[int], name: str = "") -> ir.Value:
         return self.shuffle_vector(a, b, ir.Constant(ir.VectorType(LANE, len(order)), list(order)), name=name)
