@@ -131,10 +131,11 @@ class LocalStore(Store):
         # A worker that has not yet learnt of the deletion may add or rename files meanwhile, and one that
         # has may be removing them too. The lenient pass outlasts that; the strict one finds what is wrong.
         for tries_left in reversed(range(20)):
-            shutil.rmtree(path, ignore_errors=True)
             try:
                 if path.is_dir() and not path.is_symlink():
-                    shutil.rmtree(path)
+                    shutil.rmtree(path, ignore_errors=True)
+                    if path.exists():
+                        shutil.rmtree(path)
                 else:
                     path.unlink(missing_ok=True)
                 return
