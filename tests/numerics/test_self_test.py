@@ -86,6 +86,7 @@ def test_the_command_reports_each_device_and_fails_with_one(tmp_path, sound):
     assert report["driver"].startswith("CUDA 13.0") and "numba" in report["software"]
     for device in others:
         assert device["passed"] and [speed["ratio"] > 0 for speed in device["speeds"]] == [True, True]
-    assert all(set(outcome["errors"]) == {"reference", "CPU"} for outcome in broken["checks"])
+    for device in (*others[1:], broken):
+        assert all(set(outcome["errors"]) == {"reference", "CPU"} for outcome in device["checks"])
     failed = [(outcome["check"], outcome["precision"]) for outcome in broken["checks"] if outcome["problem"]]
     assert failed == [("Weyl step on a large torus", precision) for precision in ("double", "single")]
