@@ -16,20 +16,31 @@ from weylwalk.store.base import Link, Put, Store, Usage, check_key
 _DENIED = (errno.EACCES, errno.EPERM, errno.EROFS)
 _CUT_OFF = (errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN, errno.EHOSTDOWN, errno.EHOSTUNREACH)
 """What a network file system answers while its server is away."""
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, 524)
+"""What a file system answers that has no such operation. 524 is Linux's own ENOTSUPP, as from Cray's DVS."""
+
+
+def sync(descriptor: int) -> None:
+    """Write a file or a directory through to its disk, if its file system can do that."""
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise
 
 
 def write_synced(path: Path, *parts: bytes, mode: int = 0o666) -> None:
     with open(path, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
         file.writelines(parts)
         file.flush()
-        os.fsync(file.fileno())
+        sync(file.fileno())
 
 
 def sync_directory(path: Path) -> None:
     if os.name == "posix":
         descriptor = os.open(path, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            sync(descriptor)
         finally:
             os.close(descriptor)
 

@@ -1,6 +1,5 @@
 """`weylwalk evolve`: one job into a directory, with no broker."""
 
-import fcntl
 import math
 import os
 import sys
@@ -21,7 +20,8 @@ from weylwalk.model.graphs.job import GraphJob, is_graph_walk
 from weylwalk.model.job import Evolution
 from weylwalk.results.fetch import fetch_result, held_record, prepare_directory
 from weylwalk.results.opening import open_result
-from weylwalk.store.local import LocalStore, explained
+from weylwalk.store.local import LocalStore
+from weylwalk.store.locking import exclusive
 from weylwalk.support.tables import Keys
 from weylwalk.support.units import time_text
 from weylwalk_worker.backends.team import ALONE, Team
@@ -63,19 +63,6 @@ class _Progress:
             click.echo("\r\033[K", err=True, nl=False)
 
 
-def _lock(out: Path, stack: ExitStack) -> None:
-    """Some file systems of clusters have no locks, and then there is none."""
-    with explained(out):
-        out.mkdir(parents=True, exist_ok=True)
-        stack.callback(os.close, folder := os.open(out, os.O_RDONLY))
-    try:
-        fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise InputError(f"another `weylwalk evolve` is at work in {out}") from None
-    except OSError:
-        pass
-
-
 def _prepare(job_file: Path, out: Path, overwrite: bool, stack: ExitStack) -> tuple[Keys, str]:
     """Files are read here alone, and what they hold goes into the store. Returns the keys and an id."""
     request = make_request(read_job_file(job_file), {}, limit=math.inf)
@@ -83,7 +70,7 @@ def _prepare(job_file: Path, out: Path, overwrite: bool, stack: ExitStack) -> tu
         raise InputError("this job has a sweep, which makes many jobs: use `weylwalk run`")
     keys = request.jobs[0].spec.plain()
     held_record(out)
-    _lock(out, stack)
+    stack.enter_context(exclusive(out, InputError(f"another `weylwalk evolve` is at work in {out}")))
     content = fingerprint(["evolve", {key: value for key, value in keys.items() if key not in _MAY_CHANGE}])
     job = run_key(content, out, overwrite)[:16]
     upload_states(request.jobs[0].inputs, LocalStore(out / WORK / "store"))

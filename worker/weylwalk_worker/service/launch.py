@@ -1,6 +1,5 @@
 """`weylwalk serve`: a broker, a gateway and workers under one supervisor."""
 
-import fcntl
 import ipaddress
 import json
 import os
@@ -8,16 +7,15 @@ import secrets
 import socket
 import sys
 import threading
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from weylwalk.errors import ServiceError, log
 from weylwalk.queue.connection import Connection
 from weylwalk.queue.ledger import Claim, Ledger
-from weylwalk.store.local import explained, write_atomically
+from weylwalk.store.local import write_atomically
+from weylwalk.store.locking import exclusive
 from weylwalk.support.tables import Keys
 from weylwalk_worker.service.crew import WorkerOptions, absolute, join_store, start_workers, withdraw
 from weylwalk_worker.service.own_broker import await_broker, start_broker
@@ -51,22 +49,6 @@ def _listen(host: str, port: int | None, earlier: int | None) -> socket.socket:
         return socket.create_server((host, port or 0), family=family)
     except OSError as error:
         raise ServiceError(f"cannot listen on {host} port {port or 'any'}: {error.strerror}") from None
-
-
-@contextmanager
-def _exclusive(directory: Path) -> Iterator[None]:
-    with explained(directory):
-        directory.mkdir(parents=True, exist_ok=True)
-        lock = (directory / "lock").open("w")
-    with lock:
-        for _ in range(30):
-            with suppress(BlockingIOError):
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            time.sleep(0.1)
-        else:
-            raise ServiceError(f"another weylwalk is already running in {directory}")
-        yield
 
 
 def _address(name: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
@@ -153,7 +135,8 @@ def _follow_client(supervisor: Supervisor) -> None:
 
 def serve(options: ServeOptions, workers: WorkerOptions) -> None:
     supervisor, ledger, names = Supervisor(), None, []
-    with _exclusive(options.directory):
+    refusal = ServiceError(f"another weylwalk is already running in {options.directory}")
+    with exclusive(options.directory, refusal, lock_file="lock", patience=3):
         ready, reserve = options.directory / "connection.toml", Reserve(options.directory)
         ready.unlink(missing_ok=True)
         # A private service lives for one run, and the margin that its store leaves is enough.
