@@ -38,7 +38,11 @@ class StoreError(WeylwalkError):
     """Stored data is missing or damaged, or cannot be written."""
 
 
-class MissingError(StoreError):
+class DamagedError(StoreError):
+    """A stored file is not as it was written. The store itself can be reached."""
+
+
+class MissingError(DamagedError):
     """A store has no such key."""
 
 

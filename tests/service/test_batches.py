@@ -9,7 +9,7 @@ import weylwalk as ww
 from processes import cli
 from weylwalk.client import handle as base
 from weylwalk.queue.messages import SHARED_QUEUE
-from weylwalk.results.result import encode_record, load_record
+from weylwalk.store.records import encode_record, load_record
 
 
 def test_a_sweep_is_served_without_a_deleted_job(shared, tmp_path):

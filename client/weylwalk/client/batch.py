@@ -18,8 +18,9 @@ from weylwalk.model.sweep import combinations
 from weylwalk.queue.status import BatchStatus, Status, describe, result_record
 from weylwalk.results.fetch import prepare_directory
 from weylwalk.results.opening import member_name, open_batch_result, result_of
-from weylwalk.results.result import BATCH_RECORD, BatchResult, Record, Result, deleted_record, encode_record
+from weylwalk.results.result import BatchResult, Result, deleted_record
 from weylwalk.store.local import write_atomically
+from weylwalk.store.records import BATCH_RECORD, Record, encode_record
 from weylwalk.support.cards import card
 from weylwalk.support.tables import Keys
 

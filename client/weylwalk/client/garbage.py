@@ -11,8 +11,8 @@ from functools import partial
 
 from weylwalk.errors import MissingError, StoreError
 from weylwalk.queue.ledger import FINAL_STATES, ID, Brief, Fields, Ledger
-from weylwalk.results.result import RECORD
 from weylwalk.store.base import IDENTITY, Store
+from weylwalk.store.records import RECORD
 from weylwalk.support.tables import Keys
 
 GRACE_SECONDS = 3600

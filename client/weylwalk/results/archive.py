@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from weylwalk.results.fetch import as_fetched
-from weylwalk.results.result import RECORD, Record, encode_record
 from weylwalk.store.base import Store, check_key
 from weylwalk.store.group import MANIFEST, Group
+from weylwalk.store.records import RECORD, Record, encode_record
 
 File = tuple[str, bytes]
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from weylwalk.errors import InputError, StoreError
-from weylwalk.results.result import BATCH_RECORD, RECORD, Record, encode_record, item_name, load_record
+from weylwalk.results.result import item_name
 from weylwalk.store.base import Store, check_key
 from weylwalk.store.group import MANIFEST, Group
 from weylwalk.store.local import (
@@ -19,6 +19,7 @@ from weylwalk.store.local import (
     write_atomically,
     write_synced,
 )
+from weylwalk.store.records import BATCH_RECORD, RECORD, Record, encode_record, load_record
 
 _OWNED = (RECORD, BATCH_RECORD, "snapshots", "series", "jobs", "table.zarr", "amplitudes.zarr")
 _OF_KIND = {"ensemble": ("members.zarr", "average.zarr", "distributions", "parts"), "graph": ("graph.zarr",)}

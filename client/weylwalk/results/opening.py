@@ -7,17 +7,10 @@ from pathlib import Path
 from weylwalk.errors import InputError
 from weylwalk.model.arguments import as_path
 from weylwalk.results.graph import GraphResult
-from weylwalk.results.result import (
-    BATCH_RECORD,
-    RECORD,
-    BatchResult,
-    Record,
-    Result,
-    deleted_record,
-    load_record,
-)
+from weylwalk.results.result import BatchResult, Result, deleted_record
 from weylwalk.store.base import Store
 from weylwalk.store.local import LocalStore
+from weylwalk.store.records import BATCH_RECORD, RECORD, Record, load_record
 
 
 def result_of(record: Record, store: Store | None, prefix: str = "") -> Result:

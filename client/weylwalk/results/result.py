@@ -1,10 +1,8 @@
 """Results: the record of a job, and what it stored."""
 
-import json
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from weylwalk.errors import InputError, JobError, OutOfRangeError, StoreError
@@ -19,12 +17,12 @@ from weylwalk.model.state import State
 from weylwalk.model.sweep import as_data, combinations
 from weylwalk.store import family
 from weylwalk.store.base import Store
-from weylwalk.store.group import FORMAT_VERSION, Group, crc, require_version
+from weylwalk.store.group import Group
+from weylwalk.store.records import RECORD, Record, decode_record
 from weylwalk.store.series import read_series
 from weylwalk.store.snapshot import read_state
 from weylwalk.store.table import Table, read_amplitudes
 from weylwalk.support.cards import card
-from weylwalk.support.tables import Keys
 from weylwalk.support.units import size_text, time_text
 
 if TYPE_CHECKING:
@@ -32,8 +30,6 @@ if TYPE_CHECKING:
 
     from weylwalk.results.ensemble import EnsembleData
 
-RECORD = "result.json"
-BATCH_RECORD = "batch.json"
 _NO_STATES = (
     "an ensemble keeps no states: use its series or its distribution, "
     "or run one member as a job with realisation = r and no [ensemble]"
@@ -45,8 +41,6 @@ _FOLDERS = {
     "distribution": "distributions",
 }
 
-Record = Keys
-
 
 def item_name(kind: str, number: int) -> str:
     """Where an item lies in a fetched result. In the service's store, the lease's epoch comes first.
@@ -57,30 +51,6 @@ def item_name(kind: str, number: int) -> str:
         return f"parts/{number:05d}.zarr"
     folder = _FOLDERS.get(kind)
     return f"{folder}/t{number:06d}.zarr" if folder else f"{kind}.zarr"
-
-
-def _digest(record: Record) -> int:
-    return crc(json.dumps({k: v for k, v in record.items() if k != "checksum"}, sort_keys=True).encode())
-
-
-def encode_record(record: Record) -> bytes:
-    record = {"format_version": FORMAT_VERSION, **record}
-    return json.dumps({**record, "checksum": _digest(record)}, indent=1).encode()
-
-
-def _decode_record(data: bytes, source: str) -> Record:
-    try:
-        record = json.loads(data)
-        require_version(record["format_version"], source)
-        if record.pop("checksum") != _digest(record):
-            raise ValueError
-    except (ValueError, KeyError, TypeError):
-        raise StoreError(f"{source} is damaged: it does not match its checksum") from None
-    return record
-
-
-def load_record(path: Path) -> Record:
-    return _decode_record(path.read_bytes(), str(path))
 
 
 def deleted_record(identifier: str) -> Record:
@@ -121,7 +91,7 @@ class Result:
     def _finished_items(self) -> list[Record]:
         if self._store is None or not self._store.exists(self._prefix + RECORD):
             return []
-        record = _decode_record(self._store.get(self._prefix + RECORD), self._prefix + RECORD)
+        record = decode_record(self._store.get(self._prefix + RECORD), self._prefix + RECORD)
         return record["items"] if record["state"] == "done" else []
 
     @cached_property

@@ -14,7 +14,7 @@ from itertools import product
 import google_crc32c
 import numpy as np
 
-from weylwalk.errors import MissingError, StoreError
+from weylwalk.errors import DamagedError, MissingError, StoreError
 from weylwalk.model.lattice import Cells, tiles
 from weylwalk.store.base import Link, Store
 from weylwalk.support.tables import Keys
@@ -181,8 +181,8 @@ class Group:
         except MissingError as error:
             raise MissingError(f"stored data is incomplete: {error}") from None
 
-    def _damaged(self, key: str) -> StoreError:
-        return StoreError(
+    def _damaged(self, key: str) -> DamagedError:
+        return DamagedError(
             f"{self.store.location}/{self.prefix}/{key} is damaged: its size or checksum is wrong"
         )
 

@@ -14,8 +14,9 @@ from weylwalk.client.job import Job
 from weylwalk.errors import InputError
 from weylwalk.results.archive import File, files_of, zipped
 from weylwalk.results.opening import member_name
-from weylwalk.results.result import BATCH_RECORD, Result
+from weylwalk.results.result import Result
 from weylwalk.store.base import Store
+from weylwalk.store.records import BATCH_RECORD
 from weylwalk.support.tables import Keys
 from weylwalk_worker.dashboard import figures, views
 

@@ -10,8 +10,8 @@ from weylwalk.model.exact import AmplitudeJob, TableJob
 from weylwalk.model.graphs.job import GraphJob
 from weylwalk.model.job import Evolution
 from weylwalk.queue.status import result_record
-from weylwalk.results.result import RECORD, encode_record
 from weylwalk.store.base import Store
+from weylwalk.store.records import RECORD, encode_record
 from weylwalk.support.version import __version__
 from weylwalk_worker.backends.loader import load_backend
 from weylwalk_worker.devices.gpus import error_text, raised_by_gpu
