@@ -6,20 +6,19 @@ import re
 import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from weylwalk.errors import ServiceError
-from weylwalk.queue.broker import Broker
+from weylwalk.queue.workers import WorkerRegistry
 from weylwalk.support.tables import Keys
 
 FORMAT_VERSION = 1
 ID = re.compile(r"[0-9a-f]{16}")
 BATCH_ID = re.compile(r"batch-[0-9a-f]{16}")
 FINAL_STATES = ("done", "failed", "cancelled")
-_WORKERS, _STARTING = "weylwalk:workers", "weylwalk:starting"
 _AT_ONCE = 1000
 _SCRIPT = Path(__file__).with_name("ledger.lua").read_text()
 
@@ -71,7 +70,9 @@ class Brief(NamedTuple):
     finished: str
 
 
-class Ledger(Broker):
+class Ledger(WorkerRegistry):
+    """The jobs of a service, in its broker."""
+
     @cached_property
     def _script(self) -> Any:
         return self._redis.register_script(_SCRIPT)
@@ -259,42 +260,3 @@ class Ledger(Broker):
     def condemn(self, upload: str) -> bool:
         """Whether the upload may be removed. If so, a submission that still names it has to start again."""
         return bool(self._do("condemn", upload))
-
-    def expect(self, name: str, seconds: float, *, gpu: bool) -> None:
-        """Note a worker that is starting, and may bring a GPU. It is forgotten once it announces itself."""
-        entry = json.dumps({"gpu": gpu, "expires": self.now() + seconds})
-        self._pipeline(lambda pipe: pipe.hset(_STARTING, name, entry).hdel(_WORKERS, name), atomic=True)
-
-    def announce(self, worker: Mapping[str, object], seconds: float) -> None:
-        name, entry = (
-            worker["name"],
-            json.dumps({**worker, "seen": (now := self.now()), "expires": now + seconds}),
-        )
-        self._pipeline(lambda pipe: pipe.hset(_WORKERS, name, entry).hdel(_STARTING, name), atomic=True)
-
-    def withdraw(self, name: str) -> None:
-        self._pipeline(lambda pipe: pipe.hdel(_WORKERS, name).hdel(_STARTING, name))
-
-    def roll_call(self) -> tuple[list[Keys], dict[str, bool]]:
-        """As of one moment: the `workers`, and for each one that is starting, whether it may bring a GPU."""
-        (seconds, micro), *tables = self._pipeline(
-            lambda pipe: pipe.time().hgetall(_WORKERS).hgetall(_STARTING), atomic=True
-        )
-        now = seconds + micro / 1e6
-        live: list[dict[str, Keys]] = []
-        for key, table in zip((_WORKERS, _STARTING), tables, strict=True):
-            entries = {name: json.loads(text) for name, text in sorted(table.items())}
-            if gone := [name for name, entry in entries.items() if entry["expires"] < now - 3600]:
-                self._call(partial(self._redis.hdel, key, *gone))
-            live.append({name: entry for name, entry in entries.items() if entry["expires"] > now})
-        return list(live[0].values()), {name: entry["gpu"] for name, entry in live[1].items()}
-
-    def workers(self) -> list[Keys]:
-        """The workers that have been heard from within their lease."""
-        return self.roll_call()[0]
-
-    def known_workers(self) -> list[Keys]:
-        """Also those that fell silent in the last hour, without saying that they were leaving."""
-        return [
-            json.loads(text) for _, text in sorted(self._call(lambda: self._redis.hgetall(_WORKERS)).items())
-        ]
