@@ -11,7 +11,7 @@ import xarray
 import weylwalk as ww
 from processes import until
 from reference import DATA, random_sites
-from weylwalk.store.group import Group
+from weylwalk.store.group import Array, Group, write_group
 from weylwalk.store.local import LocalStore
 from weylwalk.store.snapshot import read_state, write_state
 from weylwalk_worker import amplitude, evolve
@@ -76,6 +76,24 @@ def test_damage_is_an_error(stored, damage, file):
     DAMAGE[damage](stored[1] / file)
     with pytest.raises(ww.StoreError, match=file):
         read_state(Group(LocalStore(stored[1].parent), "s.zarr")).norm()
+
+
+def test_a_whole_group_cannot_pass_for_another(tmp_path):
+    """Each of the two agrees with its own manifest, so only the checksum in the record tells them apart."""
+    store = LocalStore(tmp_path)
+    first = write_state(store, "first.zarr", evolve(ww.point(), t=2).snapshot())
+    write_state(store, "second.zarr", evolve(ww.point(spinor=[0, 1]), t=2).snapshot())
+    Group(store, "first.zarr", first["checksum"]).verify()
+    with pytest.raises(ww.StoreError, match=r"manifest\.json is damaged"):
+        Group(store, "second.zarr", first["checksum"])
+
+
+@pytest.mark.parametrize(
+    ("dtype", "fill"), [(bool, "false"), (np.int32, "0"), (float, '"NaN"'), (complex, '["NaN", "NaN"]')]
+)
+def test_a_fill_value_has_the_json_type_that_zarr_specifies(tmp_path, dtype, fill):
+    write_group(LocalStore(tmp_path), "g.zarr", {"a": Array.of(np.ones(3, dtype), "x")}, {})
+    assert json.dumps(json.loads((tmp_path / "g.zarr/a/zarr.json").read_text())["fill_value"]) == fill
 
 
 def test_even_plain_xarray_never_takes_a_lost_chunk_for_zeros(stored):

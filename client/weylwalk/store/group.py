@@ -72,7 +72,7 @@ class Array:
 
     def metadata(self) -> Keys:
         # NaN, so that a reader who ignores the manifest still cannot take a lost chunk for zeros.
-        fill = {"c": ["NaN", "NaN"], "f": "NaN"}.get(self.dtype.kind, 0)
+        fill = {"c": ["NaN", "NaN"], "f": "NaN", "b": False}.get(self.dtype.kind, 0)
         return {
             "zarr_format": 3,
             "node_type": "array",
