@@ -11,6 +11,8 @@ import numpy as np
 from weylwalk_worker.backends.arrays import Array
 
 OPTIONS = ("--std=c++17",)
+MAX_KERNELS = 512
+"""How many kernels stay loaded. Each new structure of a walk brings a few."""
 
 Kernel = Callable[[tuple[int, ...], tuple[int, ...], tuple[Array, ...]], None]
 """kernel(grid, block, arguments), as a `cupy.RawKernel` is called."""
@@ -38,11 +40,21 @@ class CupyRuntime:
         import cupy
 
         self.xp, self.fft = cupy, cupy.fft
-        self._compile = cache(lambda source, name: cupy.RawKernel(source, name, options=OPTIONS))
+        self._kernels: dict[tuple[str, str], Kernel] = {}
         self._side_stream = cache(lambda: cupy.cuda.Stream(non_blocking=True))
 
     def kernel(self, source: str, name: str) -> Kernel:
-        return self._compile(source, name)
+        if (source, name) not in self._kernels:
+            if len(self._kernels) >= MAX_KERNELS:
+                self._unload_kernels()
+            self._kernels[source, name] = self.xp.RawKernel(source, name, options=OPTIONS)
+        return self._kernels[source, name]
+
+    def _unload_kernels(self) -> None:
+        """CuPy keeps every module that it has loaded. One that is needed again comes from its disk cache."""
+        self.synchronize()
+        self._kernels.clear()
+        self.xp.clear_memo()
 
     def to_host(self, array: Array) -> np.ndarray:
         return self.xp.asnumpy(array)

@@ -59,6 +59,24 @@ class RowFunction:
     engine: llvm.ExecutionEngine
 
 
+class _PassManager(llvm.ModulePassManager):
+    """A pass manager that frees its passes, about 0.3 MB, when it is closed.
+
+    In llvmlite 0.50, `ModulePassManager` inherits an empty `_dispose` ahead of the one that does that.
+    """
+
+    @classmethod
+    def default_of(cls, builder: llvm.PassBuilder) -> "_PassManager":
+        """Take over the builder's standard pipeline of optimisations."""
+        original = builder.getModulePassManager()
+        pointer = original._ptr
+        original.detach()
+        return cls(pointer)
+
+    def _dispose(self) -> None:
+        llvm.NewPassManager._dispose(self)
+
+
 @lru_cache(maxsize=256)
 def compiled(kernel: Kernel, dtype: np.dtype) -> RowFunction:
     return compile_module(_row_module(kernel, dtype), kernel)
@@ -75,8 +93,9 @@ def compile_module(built: ir.Module, kernel: Kernel) -> RowFunction:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         options = llvm.create_pipeline_tuning_options(speed_level=level)
         options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
-        passes = llvm.create_pass_builder(machine, options)
-        passes.getModulePassManager().run(module, passes)
+        builder = llvm.create_pass_builder(machine, options)
+        with _PassManager.default_of(builder) as passes:
+            passes.run(module, builder)
         engine = llvm.create_mcjit_compiler(module, machine)
         engine.finalize_object()
         return RowFunction(engine.get_function_address(FUNCTION), engine)
