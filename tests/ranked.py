@@ -76,6 +76,13 @@ JOBS = {
         "snapshots": [7],
         "t": 9,
     },
+    "sublattices that meet": {
+        "initial": ww.gaussian(4, spinor=[1, 1j]),
+        "walk": ww.Layers([ww.Coin("hadamard"), ww.Shift([1, 0]), ww.Phase("5*density"), ww.Shift([0, -1])]),
+        "snapshots": [7],
+        "observe_every": 4,
+        "t": 30,
+    },
     "no step": {"initial": ww.plane_wave([np.pi / 8, 0, 0]), "lattice": {"period": [16, 4, 4]}, "t": 0},
 }
 

@@ -10,15 +10,12 @@ import weylwalk as ww
 from layered import Loop, random_job
 from no_gpu.host import HostRuntime
 from reference import DATA, dense
+from resuming import stepped
 from tiers import exhaustive
 from weylwalk.client.prepare import prepare
-from weylwalk.model.layout import Layout
 from weylwalk_worker.backends.cpu.backend import CpuBackend
 from weylwalk_worker.backends.cpu.stepping import compiling, tiling
 from weylwalk_worker.backends.cuda.backend import CudaBackend
-from weylwalk_worker.methods.base import Setting
-from weylwalk_worker.methods.controller import Controller
-from weylwalk_worker.methods.step import Steps
 
 VECTORS = json.loads((DATA / "layers.json").read_text())["cases"]
 
@@ -111,31 +108,6 @@ def test_the_cut_of_a_sweep_changes_no_bit(evolve_on, monkeypatch):
             cut = evolve_on(CpuBackend(int(rng.choice([2, 3, 5]))), job)
         assert cut.snapshot().sites()[1].tobytes() == plain.snapshot().sites()[1].tobytes(), seed
         assert np.array_equal(cut.observe().get("absorbed", 0), plain.observe().get("absorbed", 0)), seed
-
-
-class Kept:
-    def __init__(self):
-        self.states, self.absorbed, self.rows = {}, {}, {}
-
-    def observed(self, series):
-        self.rows |= {
-            t: {name: values[n].tobytes() for name, values in series.items()}
-            for n, t in enumerate(series["t"])
-        }
-
-    def snapshot(self, state, absorbed):
-        self.states[state.t], self.absorbed[state.t] = state.load(copy=True), absorbed
-
-    def paused(self, t, absorbed, state):
-        pass
-
-
-def stepped(backend, spec, inputs, snapshots, resumed=None, absorbed=None):
-    kept, setting = Kept(), Setting(spec, Layout(spec), backend, inputs, resumed)
-    Controller(setting, Steps, absorbed).run(
-        snapshots, [t for t in spec.observation_times if t > setting.t0], kept
-    )
-    return kept
 
 
 @pytest.mark.parametrize("seed", [0, 1, 3, 4, 5, 7])

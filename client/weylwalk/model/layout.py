@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,18 +16,28 @@ from weylwalk.model.lattice import Bounds, Grid, Reach, hull, lattice_spacing, t
 from weylwalk.support.units import size_text
 
 Parity = tuple[int, ...]
+Limits = tuple[tuple[int, int], ...]
+"""The first and the last coordinate along each axis."""
 
 
 @dataclass(frozen=True)
 class Family:
-    """Sublattices that the walk mixes with each other, and their extent, at t = 0.
+    """Sublattices that act on each other, and so must evolve together.
 
-    Different families never meet, so each evolves by itself. A Weyl family is one sublattice, and a
-    Dirac family is two.
+    Either the walk mixes them, or their amplitudes share a site where a layer reads the density. Different
+    families do neither. A Weyl family is one sublattice, and a Dirac family is two.
+
+    At t = 0, the sublattice `parities[n]` lies within `extents[n]`, and all of them within `bounds`.
     """
 
     parities: tuple[Parity, ...]
-    bounds: tuple[tuple[int, int], ...]
+    extents: tuple[Limits, ...]
+
+    @cached_property
+    def bounds(self) -> Limits:
+        """The smallest box that holds all the extents."""
+        axes = zip(*self.extents, strict=True)
+        return tuple((min(lo for lo, _ in axis), max(hi for _, hi in axis)) for axis in axes)
 
 
 class Layout:
@@ -37,17 +48,45 @@ class Layout:
         self._drift = step.parities[0]
         self.growth = [(max(0, -least), max(0, most)) for least, most in step.limits]
         """Per axis, how far amplitude can move in a step: downwards and upwards."""
-        group = {(0,) * spec.walk.axes}
-        for parity in step.parities:
-            group |= {self.parity(np.add(member, parity) + self._drift) for member in group}
-        members: dict[tuple[Parity, ...], list[Grid]] = {}
+        self.families = self._families()
+
+    def _linking_offsets(self, travels: Sequence[Travel]) -> set[Parity]:
+        """The offsets between sublattices that any chain of these travels can bring to a common site."""
+        offsets = {(0,) * len(self.spacing)}
+        for travel in travels:
+            for parity in travel.parities:
+                difference = np.subtract(parity, travel.parities[0])
+                offsets |= {self.parity(difference + offset) for offset in offsets}
+        return offsets
+
+    def _linked(self, site: Sequence[int], offsets: set[Parity]) -> tuple[Parity, ...]:
+        """The sublattices that lie at these offsets from a site, in order."""
+        return tuple(sorted(self.parity(np.add(site, offset)) for offset in offsets))
+
+    def _occupied_extents(self) -> dict[Parity, Limits]:
+        """Each sublattice that the start occupies or that a whole step mixes with one, and its extent."""
+        mixed = self._linking_offsets([self.spec.dynamics.spread.step])
+        starts: dict[tuple[Parity, ...], list[Grid]] = {}
         for grid in self._initial_grids():
-            coset = tuple(sorted(self.parity(np.add(grid.origin, member)) for member in group))
-            members.setdefault(coset, []).append(grid)
-        self.families = [
-            Family(coset, torus_bounds(spec.period) if spec.period else hull(grids))
-            for coset, grids in sorted(members.items())
-        ]
+            starts.setdefault(self._linked(grid.origin, mixed), []).append(grid)
+        period = self.spec.period
+        return {
+            parity: torus_bounds(period) if period else hull(grids)
+            for parities, grids in starts.items()
+            for parity in parities
+        }
+
+    def _families(self) -> list[Family]:
+        """Sublattices that a whole step keeps apart may still share sites part of the way through it.
+
+        There they add to one density. One that stays empty adds nothing, and so is in no family.
+        """
+        spread = self.spec.dynamics.spread
+        interacting = self._linking_offsets([spread.step, *spread.before_density])
+        families: dict[tuple[Parity, ...], dict[Parity, Limits]] = {}
+        for parity, extent in sorted(self._occupied_extents().items()):
+            families.setdefault(self._linked(parity, interacting), {})[parity] = extent
+        return [Family(tuple(members), tuple(members.values())) for members in families.values()]
 
     def parity(self, site: np.ndarray) -> Parity:
         return tuple((site % self.spacing).tolist())
@@ -71,12 +110,17 @@ class Layout:
                 grids.append(Grid.within(np.add(grid.origin, shift).tolist(), self.spacing, grid.bounds))
         return [grid for grid in grids if grid.size]
 
-    def bounds(self, family: Family, t: int) -> tuple[tuple[int, int], ...]:
+    def bounds(self, family: Family, t: int) -> Limits:
+        """The box that holds the whole family at time `t`."""
+        return self._grown(family.bounds, t)
+
+    def _grown(self, extent: Limits, t: int) -> Limits:
+        """The box that amplitude from `extent` can fill by time `t`."""
         if self.spec.period:
-            return family.bounds
+            return extent
         walls = self.spec.absorber.bounds(3) if self.spec.absorber else (None,) * 3
         bounds = []
-        for (lo, hi), (down, up), wall in zip(family.bounds, self.growth, walls, strict=False):
+        for (lo, hi), (down, up), wall in zip(extent, self.growth, walls, strict=False):
             first, last = lo - down * t, hi + up * t
             if wall:
                 # One hop beyond the box is computed, so that what leaves it is counted.
@@ -103,8 +147,8 @@ class Layout:
 
     def grids(self, family: Family, t: int) -> list[Grid]:
         """One grid per member of the family. Some may be empty at first."""
-        bounds = self.bounds(family, t)
-        return [Grid.within(parity, self.spacing, bounds) for parity in self.parities(family, t)]
+        members = zip(self.parities(family, t), family.extents, strict=True)
+        return [Grid.within(parity, self.spacing, self._grown(extent, t)) for parity, extent in members]
 
     def stored_grids(self, t: int, window: Bounds | None) -> list[Grid]:
         """Those of the blocks of a snapshot."""
@@ -113,15 +157,15 @@ class Layout:
 
     def visited(self, family: Family, t: int, travel: Travel) -> list[Grid]:
         """The sites that the state at `t` is carried to by `travel`, which is a part of a step."""
-        bounds = self.bounds(family, t)
-        if not self.spec.period:
-            bounds = tuple(
-                (lo + down, hi + up) for (lo, hi), (down, up) in zip(bounds, travel.limits, strict=True)
-            )
-        parities = {self.parity(np.add(p, q)) for p in self.parities(family, t) for q in travel.parities}
-        return [
-            grid for parity in sorted(parities) if (grid := Grid.within(parity, self.spacing, bounds)).size
-        ]
+        reached = set()
+        for parity, extent in zip(self.parities(family, t), family.extents, strict=True):
+            bounds = self._grown(extent, t)
+            if not self.spec.period:
+                axes = zip(bounds, travel.limits, strict=True)
+                bounds = tuple((lo + down, hi + up) for (lo, hi), (down, up) in axes)
+            reached |= {(self.parity(np.add(parity, moved)), bounds) for moved in travel.parities}
+        grids = (Grid.within(parity, self.spacing, bounds) for parity, bounds in sorted(reached))
+        return [grid for grid in grids if grid.size]
 
     def state_bytes(self, t: int, *, stored: bool = False) -> int:
         """The size of the state at `t`, or of the window of it that is stored."""

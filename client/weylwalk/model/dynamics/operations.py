@@ -96,6 +96,12 @@ def formulas_of(operation: Operation) -> list[Expr]:
     return []
 
 
+def reads_density(operation: Operation) -> bool:
+    """Whether the operation, or the check of its values, depends on the density at a site."""
+    formulas = formulas_of(operation) + [rule.broken for rule in operation.rules]
+    return any("density" in formula.depends for formula in formulas)
+
+
 def is_uniform(operations: Sequence[Operation]) -> bool:
     """Whether they are linear, lose nothing, and are the same at every site and time."""
     parts = list(flattened(operations))

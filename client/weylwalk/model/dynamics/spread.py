@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from weylwalk.model.dynamics.operations import Displacement, Mix, Move, Operation, Superpose
+from weylwalk.model.dynamics.operations import Displacement, Mix, Move, Operation, Superpose, reads_density
 from weylwalk.model.dynamics.rules import Rule
 
 
@@ -31,11 +31,16 @@ def _union(travels: Iterable[Travel]) -> Travel:
 
 
 class Spread:
-    """`step` is the travel of a whole step, `midway` of any part of one, and `before[rule]` up to a rule."""
+    """How far the operations of a step, and parts of them, can carry amplitude.
+
+    `step` is the travel of a whole step, `midway` of any part of one, and `before[rule]` up to a rule.
+    `before_density` has the travel up to each operation that reads the density.
+    """
 
     def __init__(self, operations: Sequence[Operation], dimension: int, components: int) -> None:
         self.midway = Travel.none(dimension)
         self.before: dict[Rule, Travel] = {}
+        self.before_density: list[Travel] = []
         self.step = _union(self._follow(operations, dict.fromkeys(range(components), self.midway)).values())
 
     def _follow(self, operations: Sequence[Operation], travels: dict[int, Travel]) -> dict[int, Travel]:
@@ -43,6 +48,8 @@ class Spread:
         for operation in operations:
             for rule in operation.rules:
                 self.before[rule] = _union(travels.values())
+            if reads_density(operation):
+                self.before_density.append(_union(travels.values()))
             if isinstance(operation, Move):
                 travels = {c: own.moved(operation.displacements[c]) for c, own in travels.items()}
                 self.midway = _union([self.midway, *travels.values()])
