@@ -1,10 +1,9 @@
 """Field types, and the base class that turns validation failures into one clear line."""
 
 import cmath
-import difflib
 import numbers
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from itertools import islice
 from typing import TYPE_CHECKING, Annotated, Any, Self
@@ -24,7 +23,7 @@ from weylwalk.errors import InputError
 from weylwalk.model.formulas.graph import AXES as AXES
 from weylwalk.model.formulas.parser import names_in, parse, syntax_tree
 from weylwalk.model.formulas.scope import blaming, constant_formula, varies_by_member
-from weylwalk.model.messages import brief, suggestion
+from weylwalk.model.messages import brief, misspelt, suggestion
 from weylwalk.model.numerals import parse_complex
 from weylwalk.support.tables import Keys
 
@@ -208,18 +207,23 @@ class Frozen(BaseModel):
         return folded
 
     @classmethod
-    def inner_keys(cls) -> dict[str, str]:
-        """The full names of keys that belong in a table inside this one, and may be put here by mistake."""
+    def inner_tables(cls) -> Mapping[str, Sequence[type["Frozen"]]]:
+        """The kinds of each table inside this one. Their keys may be put here by mistake."""
         return {}
 
     @classmethod
     def _suggestion(cls, key: str) -> str:
-        inner = cls.inner_keys()
-        close = difflib.get_close_matches(key[:100], [*inner, *inner.values(), *cls.model_fields], 1, 0.75)
-        if close and close[0] not in cls.model_fields:
-            name = inner.get(close[0], close[0])
-            return f"did you mean {name!r}? It goes in the table {name.split('.')[0]!r}"
-        return suggestion(key, cls.model_fields)
+        homes: dict[str, set[str]] = {}
+        for table, kinds in cls.inner_tables().items():
+            for name in (name for kind in kinds for name in kind.model_fields):
+                homes.setdefault(name, set()).add(f"{table}.{name}")
+                homes[f"{table}.{name}"] = {f"{table}.{name}"}
+        meant = misspelt(key, [*homes, *cls.model_fields])
+        if meant is None or meant in cls.model_fields:
+            return suggestion(key, cls.model_fields)
+        names = sorted(homes[meant])
+        tables = " or ".join(repr(name.split(".")[0]) for name in names)
+        return f"did you mean {' or '.join(map(repr, names))}? It goes in the table {tables}"
 
     @classmethod
     def parse(cls, table: object) -> Self:
@@ -248,8 +252,13 @@ def first_problem(error: ValidationError) -> str:
     return f"{where}: {text}" if where else text
 
 
-def by_kind(kinds: Mapping[str, type[Frozen]], default: str | None = None) -> Callable[[object], object]:
-    """A validator that picks a table's class by its `kind` key."""
+def by_kind(
+    kinds: Mapping[str, type[Frozen]], default: str | None = None, *, others: Sequence[str] = ()
+) -> Callable[[object], object]:
+    """A validator that picks a table's class by its `kind` key.
+
+    `others` are further kinds that the table may have, which another validator reads. Errors list them too.
+    """
 
     def pick(table: object) -> object:
         if isinstance(table, tuple(kinds.values())):
@@ -259,9 +268,9 @@ def by_kind(kinds: Mapping[str, type[Frozen]], default: str | None = None) -> Ca
         kind = fold_keys(table).get("kind", default)
         offered = [name for name in kinds if name not in ("upload", "held")]
         if kind is None:
-            raise ValueError(f"kind is missing; the choices are {', '.join(offered)}")
+            raise ValueError(f"kind is missing; the choices are {', '.join([*offered, *others])}")
         if not isinstance(kind, str) or kind not in kinds:
-            raise ValueError(f"unknown kind {brief(kind)}; {suggestion(str(kind), offered)}")
+            raise ValueError(f"unknown kind {brief(kind)}; {suggestion(str(kind), [*offered, *others])}")
         for key in fold_keys(table).keys() - kinds[kind].model_fields.keys():
             if owners := [f'"{name}"' for name in offered if key in kinds[name].model_fields]:
                 raise ValueError(

@@ -58,8 +58,8 @@ class Evolution(Scheduled):
     measure: Annotated[dict[SeriesName, Terms], Field(max_length=MAX_MEASURES)] | None = None
 
     @classmethod
-    def inner_keys(cls) -> dict[str, str]:
-        tables: dict[str, list[type[Frozen]]] = {
+    def inner_tables(cls) -> Mapping[str, Sequence[type[Frozen]]]:
+        return {
             "absorber": [Absorber],
             "region": [Box],
             "potential": [Linear, Step, Disorder],
@@ -67,12 +67,6 @@ class Evolution(Scheduled):
             "walk": [Dirac, Coined, Custom, Layers],
             "lattice": [Lattice],
             "ensemble": [Ensemble],
-        }
-        return {
-            key: f"{name}.{key}"
-            for name, kinds in tables.items()
-            for kind in kinds
-            for key in kind.model_fields
         }
 
     @property

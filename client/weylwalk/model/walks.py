@@ -372,4 +372,5 @@ _KINDS: dict[str, type[Frozen]] = {
     "custom": Custom,
     "layers": Layers,
 }
-Walk = Annotated[Weyl | Dirac | Coined | Custom | Layers, BeforeValidator(by_kind(_KINDS, "weyl"))]
+_as_walk = by_kind(_KINDS, "weyl", others=("graph", "cayley"))
+Walk = Annotated[Weyl | Dirac | Coined | Custom | Layers, BeforeValidator(_as_walk)]

@@ -1,7 +1,6 @@
 """The specification of a walk on a group or a graph."""
 
-import difflib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, Literal, Self
 
@@ -18,6 +17,7 @@ from weylwalk.model.graphs.network import Network
 from weylwalk.model.initial import Spinor, Uniform
 from weylwalk.model.inputs import Input
 from weylwalk.model.job import Evolution
+from weylwalk.model.messages import misspelt
 from weylwalk.model.schedule import Scheduled
 
 WALKS: dict[str, type[Frozen]] = {"cayley": Cayley, "graph": Graph}
@@ -28,7 +28,7 @@ def is_graph_walk(walk: object) -> bool:
     """Also if that is only what was meant, so that the error is about the right kinds."""
     keys = fold_keys(walk) if isinstance(walk, Mapping) else {}
     kind = keys.get("kind")
-    near = isinstance(kind, str) and difflib.get_close_matches(kind[:99], WALKS, 1, 0.7)
+    near = isinstance(kind, str) and misspelt(kind, WALKS)
     return bool(near or keys.keys() & {"edges", "family", "generators", "group"}) or isinstance(
         walk, Cayley | Graph
     )
@@ -78,11 +78,8 @@ class GraphJob(Scheduled):
         return cls._only_known(keys)
 
     @classmethod
-    def inner_keys(cls) -> dict[str, str]:
-        tables: dict[str, list[type[Frozen]]] = {"initial": [Source], "walk": [Cayley, Graph]}
-        return {
-            key: f"{name}.{key}" for name, own in tables.items() for kind in own for key in kind.model_fields
-        }
+    def inner_tables(cls) -> Mapping[str, Sequence[type[Frozen]]]:
+        return {"initial": [Source], "walk": [Cayley, Graph]}
 
     @property
     def observation_times(self) -> range:
