@@ -85,6 +85,8 @@ def test_every_operation_of_formulas_compiles():
         ww.Phase(f"{name}(x*t)")
         for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs", "floor")
     ]
+    inverses = "asin(x*t) + acos(x*t) + atan(x*t) + asinh(x*t) + acosh(x*t) + atanh(x*t)"
+    layers += [ww.Phase(f"{inverses} + sinh(x*t)*cosh(x*t) + erf(x*t) + log10(x*t) + round(normal(x, t))")]
     layers += [ww.Absorb("atan2(x, t) % 2 + density**0.5 + random(x, t)"), ww.Shift([[9, 9, 9], [0, 0, -9]])]
     for text in sweep_and_probe(walk=ww.Layers(layers), precision="single", measure={"m": "1/(x*y)"}):
         assert set(kernel_names(text)) <= set(resources_used(text, "sm_80"))

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from weylwalk.model.fields import ONE_OR_MORE, Frozen, Real, Whole
-from weylwalk.model.formulas.scope import require_name
+from weylwalk.model.formulas.scope import require_distinct_names, require_name
 from weylwalk.model.ranges import expanded
 
 MAX_AXES = 6
@@ -41,7 +41,9 @@ class Ensemble(Frozen):
 
     realisations: Annotated[Whole, Field(ge=1)] = 1
     over: Annotated[
-        dict[Annotated[str, AfterValidator(require_name)], Values], Field(max_length=MAX_AXES)
+        dict[Annotated[str, AfterValidator(require_name)], Values],
+        Field(max_length=MAX_AXES),
+        BeforeValidator(require_distinct_names),
     ] = {}  # noqa: RUF012  (pydantic copies it)
     keep: Literal["members", "mean"] = "members"
 

@@ -5,7 +5,15 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Self, cast
 
 import numpy as np
-from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, TypeAdapter, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    TypeAdapter,
+    model_validator,
+)
 
 from weylwalk.errors import InputError
 from weylwalk.model.building import from_array
@@ -13,7 +21,7 @@ from weylwalk.model.ensemble import Ensemble
 from weylwalk.model.fields import AXES, Complex, Frozen, Term, Whole, by_kind, spelled
 from weylwalk.model.formulas.evaluation import Leaves
 from weylwalk.model.formulas.hashing import REALISATION
-from weylwalk.model.formulas.scope import Scope, blaming, named_leaf, require_name
+from weylwalk.model.formulas.scope import Scope, blaming, named_leaf, require_distinct_names, require_name
 from weylwalk.model.gathering import from_sites
 from weylwalk.model.inputs import INPUT_KINDS, File, Held, Input
 from weylwalk.model.messages import brief, suggestion
@@ -42,7 +50,9 @@ Parameter = Annotated[
     PlainSerializer(lambda value: value.plain() if isinstance(value, Frozen) else value),
 ]
 Parameters = Annotated[
-    dict[Annotated[str, AfterValidator(require_name)], Parameter], Field(max_length=MAX_PARAMETERS)
+    dict[Annotated[str, AfterValidator(require_name)], Parameter],
+    Field(max_length=MAX_PARAMETERS),
+    BeforeValidator(require_distinct_names),
 ]
 
 

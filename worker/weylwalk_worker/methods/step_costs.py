@@ -21,9 +21,12 @@ DELAY_LINE = 0.06e-9
 SERIES = 1.5e-9
 LIBRARY_CALL = 12e-9
 ROW = 25e-9
-_SLOW = {"sin": SERIES, "cos": SERIES, "mix": SERIES, "word": SERIES} | dict.fromkeys(
-    ("tan", "exp", "log", "tanh", "atan2", "pow", "fmod"), LIBRARY_CALL
+_LIBRARY_FUNCTIONS = (
+    *("exp", "log", "log10", "pow", "fmod", "erf"),
+    *("tan", "asin", "acos", "atan", "atan2"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 )
+_SLOW = dict.fromkeys(("sin", "cos", "mix", "word"), SERIES) | dict.fromkeys(_LIBRARY_FUNCTIONS, LIBRARY_CALL)
 
 
 @dataclass(frozen=True)

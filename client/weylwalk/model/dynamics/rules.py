@@ -11,6 +11,7 @@ from weylwalk.model.unitary import TOLERANCE
 
 LARGEST = 1e300
 _PARTIAL = {"log", "sqrt", "pow", "exp", "tan", "div", "fmod"}
+_PARTIAL |= {"log10", "asin", "acos", "sinh", "cosh", "acosh", "atanh"}
 """The operations that can make NaN or inf from ordinary numbers."""
 
 

@@ -45,6 +45,12 @@ def _where(condition: Numbers, a: Numbers, b: Numbers) -> Numbers:
     return np.where(condition != 0, a, b)
 
 
+def _erf(numbers: Numbers) -> Numbers:
+    from scipy.special import erf
+
+    return erf(numbers)
+
+
 OPERATIONS: dict[str, Callable[..., Numbers]] = {
     "add": np.add,
     "sub": np.subtract,
@@ -61,15 +67,26 @@ OPERATIONS: dict[str, Callable[..., Numbers]] = {
     "sin": np.sin,
     "cos": np.cos,
     "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "atan2": np.arctan2,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "asinh": np.arcsinh,
+    "acosh": np.arccosh,
+    "atanh": np.arctanh,
     "exp": np.exp,
     "log": np.log,
+    "log10": np.log10,
     "sqrt": np.sqrt,
-    "tanh": np.tanh,
-    "atan2": np.arctan2,
+    "erf": _erf,
     "abs": np.abs,
     "floor": np.floor,
+    "rint": np.rint,
     "word": _word,
     "mix": _mix,
     "uniform": _uniform,
 }
-"""True is 1 and false is 0."""
+"""True is 1 and false is 0. A function has its name in C, by which the kernels of both devices call it."""

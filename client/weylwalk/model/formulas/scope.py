@@ -6,13 +6,14 @@ import unicodedata
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
 from weylwalk.errors import InputError
 from weylwalk.model.formulas.evaluation import evaluate
 from weylwalk.model.formulas.graph import AXES, ZERO, Expr, array, in_order, parameter, variable
 from weylwalk.model.formulas.hashing import REALISATION, STREAM
-from weylwalk.model.formulas.parser import CONSTANTS, FUNCTIONS, VARIABLES, names_in, parse
+from weylwalk.model.formulas.parser import RESERVED, names_in, parse, syntax_tree, value_of
 from weylwalk.model.formulas.values import Value
 from weylwalk.model.messages import brief
 
@@ -30,9 +31,22 @@ def require_name(name: str) -> str:
         raise InputError(
             f"{brief(name)} cannot be used in a formula: a name has up to 64 letters, digits or _"
         )
-    if keyword.iskeyword(name) or name in (*VARIABLES, *CONSTANTS, *FUNCTIONS):
+    if keyword.iskeyword(name) or name in RESERVED:
         raise InputError(f"{name!r} already has a meaning in formulas: choose another name")
     return name
+
+
+def require_distinct_names(table: object) -> object:
+    """A table by parameters' names, if Python's parser reads no two of them as one, as it does ϕ and φ."""
+    spellings: dict[str, str] = {}
+    for name in map(str, table) if isinstance(table, Mapping) else ():
+        first = spellings.setdefault(unicodedata.normalize("NFKC", name), name)
+        if first != name:
+            raise InputError(
+                f"{brief(first)} and {brief(name)} are one name in formulas, since they differ only in the "
+                "form of a letter: give one of them another name"
+            )
+    return table
 
 
 def named_leaf(name: str) -> Expr:
@@ -83,12 +97,14 @@ class Scope:
             return Value(array(key, (0,) * self.dimension))
         value = self.formula(key, definition)
         if value.depends or self.varies(value.re, value.im):
-            return value
+            assert isinstance(definition, str)
+            signed = value_of(syntax_tree(definition), self.names, signs_zeros=True)
+            return replace(value, with_signed_zeros=signed)
         if not cmath.isfinite(number := self.constant(value)):
             raise InputError(f"{key}: {brief(definition)} is not a finite number")
-        return Value(
-            self.number(key, number.real), self.number(f"{key}.im", number.imag) if number.imag else ZERO
-        )
+        real = self.number(key, number.real)
+        imaginary = self.number(f"{key}.im", number.imag) if number.imag else ZERO
+        return Value(real, imaginary, declared_complex=value.is_complex)
 
     def number(self, key: str, value: float) -> Expr:
         self.numbers[key] = value
@@ -150,5 +166,5 @@ def constant_formula(text: str) -> complex:
             f"{brief(text)} must be one number, but depends on {', '.join(sorted(value.depends))}"
         )
     if scope is None and value.literal is None:
-        raise InputError("random needs a job's seed: give this key as part of a job's table")
+        raise InputError("a random number needs a job's seed: give this key as part of a job's table")
     return (scope or Scope()).constant(value)

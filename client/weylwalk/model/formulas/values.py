@@ -1,16 +1,20 @@
 """Complex expressions, as pairs of real ones. A real value's imaginary part is `ZERO` itself."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from weylwalk.model.formulas.graph import ZERO, Expr, apply, constant, where
-
-MAX_UNROLLED_POWER = 64
 
 
 @dataclass(frozen=True)
 class Value:
+    """A complex expression."""
+
     re: Expr
     im: Expr = ZERO
+    declared_complex: bool = field(default=False, compare=False, kw_only=True)
+    """Whether it counts as complex even with no imaginary part, as x + 0j does."""
+    with_signed_zeros: "Value | None" = field(default=None, compare=False, kw_only=True)
+    """For a parameter that is a formula: the same value, built by `signed_zeros`."""
 
     @classmethod
     def of(cls, number: complex) -> "Value":
@@ -24,6 +28,11 @@ class Value:
     @property
     def is_real(self) -> bool:
         return self.im is ZERO
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether Python would give it a complex type, so that it has a root and a logarithm if negative."""
+        return self.declared_complex or not self.is_real
 
     @property
     def depends(self) -> frozenset[str]:
@@ -42,8 +51,11 @@ class Value:
         return Value(self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re)
 
     def __truediv__(self, other: "Value") -> "Value":
-        above, below = (self, other.re) if other.is_real else (self * other.conjugate(), other.square())
-        return Value(above.re / below, ZERO if above.is_real else above.im / below)
+        if other.is_real:
+            return Value(self.re / other.re, ZERO if self.is_real else self.im / other.re)
+        scale = Value(other.safe_scale())
+        divisor = other * scale
+        return self * scale * divisor.conjugate() / Value(divisor.square())
 
     def conjugate(self) -> "Value":
         return Value(self.re, -self.im)
@@ -51,6 +63,15 @@ class Value:
     def square(self) -> Expr:
         """|value|²."""
         return self.re * self.re + self.im * self.im
+
+    def safe_scale(self) -> Expr:
+        """A power of two by which to multiply it, so that its square neither overflows nor underflows."""
+        size = apply("abs", self.re) + apply("abs", self.im)
+        return where(size > 2.0**400, 2.0**-600, where(size < 2.0**-400, 2.0**600, 1))
+
+    def truth(self) -> Expr:
+        """An expression that is zero only where this value is."""
+        return self.re if self.is_real else apply("abs", self.re) + apply("abs", self.im)
 
 
 NOTHING, UNIT, IMAGINARY = Value.of(0), Value.of(1), Value.of(1j)
@@ -65,60 +86,6 @@ def turn(angle: Expr) -> Value:
     return Value(apply("cos", angle), apply("sin", angle))
 
 
-def modulus(z: Value) -> Value:
-    return Value(apply("abs", z.re) if z.is_real else apply("sqrt", z.square()))
-
-
-def exp(z: Value) -> Value:
-    return Value(apply("exp", z.re)) * turn(z.im)
-
-
-def log(z: Value) -> Value:
-    """As in NumPy, the logarithm or the root of a negative real number is NaN."""
-    if z.is_real:
-        return Value(apply("log", z.re))
-    return Value(apply("log", modulus(z).re), apply("atan2", z.im, z.re))
-
-
-def sqrt(z: Value) -> Value:
-    if z.is_real:
-        return Value(apply("sqrt", z.re))
-    return Value(apply("sqrt", modulus(z).re)) * turn(apply("atan2", z.im, z.re) / 2)
-
-
-def cos(z: Value) -> Value:
-    if z.is_real:
-        return Value(apply("cos", z.re))
-    return (exp(IMAGINARY * z) + exp(-IMAGINARY * z)) * Value.of(0.5)
-
-
-def sin(z: Value) -> Value:
-    if z.is_real:
-        return Value(apply("sin", z.re))
-    return (exp(IMAGINARY * z) - exp(-IMAGINARY * z)) * Value.of(-0.5j)
-
-
-def tan(z: Value) -> Value:
-    return Value(apply("tan", z.re)) if z.is_real else sin(z) / cos(z)
-
-
-def tanh(z: Value) -> Value:
-    return Value(apply("tanh", z.re)) if z.is_real else -IMAGINARY * tan(IMAGINARY * z)
-
-
-def power(base: Value, exponent: Value) -> Value:
-    """A small whole power is a product, by squaring. All others are taken in floating point."""
-    n = exponent.literal
-    if n is not None and not n.imag and abs(n.real) <= MAX_UNROLLED_POWER and n.real.is_integer():
-        result = UNIT
-        for bit in f"{abs(int(n.real)):b}":
-            result = result * result * (base if bit == "1" else UNIT)
-        return result if n.real >= 0 else UNIT / result
-    if base.is_real and exponent.is_real:
-        return Value(apply("pow", base.re, exponent.re))
-    return exp(exponent * log(base))
-
-
 def remainder(a: Expr, b: Expr) -> Expr:
     """Python's a % b, which has the sign of b."""
     rest = apply("fmod", a, b)
@@ -128,6 +95,11 @@ def remainder(a: Expr, b: Expr) -> Expr:
 def quotient(a: Expr, b: Expr) -> Expr:
     """Python's a // b."""
     return apply("floor", (a - remainder(a, b)) / b + 0.5)
+
+
+def heaviside(number: Expr, at_zero: Expr | float = 0.5) -> Expr:
+    """0 below zero and 1 above it. NaN stays NaN."""
+    return where(number > 0, 1, where(number < 0, 0, where(number, number, at_zero)))
 
 
 def least(a: Expr, b: Expr) -> Expr:
