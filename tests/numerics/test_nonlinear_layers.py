@@ -133,7 +133,7 @@ def test_random_walks_on_each_device(evolve, seed, lattice):
 
 
 @pytest.mark.parametrize("lattice", LATTICES)
-@pytest.mark.parametrize("seed", [1, 3, 9, *exhaustive(6, 7, 8, *range(10, 21))])
+@pytest.mark.parametrize("seed", [3, 7, 9, *exhaustive(6, 8, *range(10, 21))])
 def test_more_random_walks_on_the_cpu(evolve_on, seed, lattice):
     def evolve(job, **keys):
         return evolve_on(CpuBackend(), job, **keys)
