@@ -8,7 +8,8 @@ from itertools import product
 import numpy as np
 import xarray
 
-from weylwalk.analysis.observables import density_of, observe
+from weylwalk.analysis.observables import density_of, observables_of
+from weylwalk.analysis.underflow import warn_of_underflow
 from weylwalk.model.fields import AXES
 from weylwalk.model.lattice import Bounds, Period, shape_of, slab_shape, tiles
 from weylwalk.model.lazy import lazy_variable
@@ -25,7 +26,9 @@ def axis_labels(dimension: int, *, spin: bool) -> dict[str, list[str]]:
 
 
 def result_dataset(series: Series, states: Iterable[State]) -> xarray.Dataset:
-    series = series or stack([{"t": state.t, **observe(state)} for state in states])
+    series = series or stack([{"t": state.t, **observables_of(state)} for state in states])
+    if "participation_ratio" in series:
+        warn_of_underflow(series["t"], series["norm"], series["participation_ratio"])
     coordinates = {"t": series["t"], **axis_labels(series["mean"].shape[1], spin="spin" in series)}
     variables = {
         name: (("t", *DIMENSIONS.get(name, ())), values) for name, values in series.items() if name != "t"

@@ -4,14 +4,19 @@ Arrays have a first axis of times, so that many observations cost little more th
 out by itself, and so does not depend on which others come with it.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
+from weylwalk.analysis.underflow import SMALLEST_SUM, smallest_norm
 from weylwalk.model.lattice import Period
 from weylwalk.model.torus import Line
+
+SMALL_NORM = 1e-100
+"""Above this norm, the squares of a state's densities need no scale to keep them from underflowing."""
 
 
 def _opened(x: np.ndarray, cut: np.ndarray, period: int) -> np.ndarray:
@@ -60,16 +65,37 @@ def _eigenvalues(rho: np.ndarray) -> np.ndarray:
     return np.stack([a + d - gap, a + d + gap]) / 2
 
 
-def summarise(
-    rho: np.ndarray, fourth: np.ndarray, cross: np.ndarray, places: Sequence[Placement], period: Period
-) -> dict[str, np.ndarray]:
-    """From Σψψ† (time, C, C), Σp², and Σ p·Δa·Δb (time, a, b) for a < b, where p is the density.
+def density_scale_for(norm: float) -> float:
+    """The power of two that gives the squared densities of a state with this norm most room to shrink.
 
-    Everything but the norm is conditional on the probability that is left.
+    It takes the norm to 2⁵⁰⁰, whose square is just short of overflow. A power of two changes no digit.
+    """
+    exponent = math.frexp(norm)[1]
+    return math.ldexp(1, min(500 - exponent, 1000))
+
+
+def summarise(
+    rho: np.ndarray,
+    fourth: np.ndarray,
+    cross: np.ndarray,
+    places: Sequence[Placement],
+    period: Period,
+    *,
+    dtype: np.dtype,
+    density_scale: float,
+) -> dict[str, np.ndarray]:
+    """The observables at each time, from sums over the sites of a state with the density p.
+
+    `rho` is Σψψ† (time, C, C), `fourth` is Σ(density_scale·p)², and `cross` is Σ p·Δa·Δb (time, a, b) for
+    a < b. The scale keeps the squares of a small density from underflowing.
+
+    Everything but the norm is conditional on the probability that is left. It is NaN where that is too
+    little for amplitudes of the type `dtype`.
     """
     size = rho.shape[1]
     norm = reduce(np.add, (rho[:, c, c].real for c in range(size)))
-    scale = np.divide(1, norm, out=np.full(len(norm), np.nan), where=norm > 1e-300)
+    normalisable = norm > smallest_norm(dtype)
+    scale = np.divide(1, norm, out=np.full(len(norm), np.nan), where=normalisable)
     mean = np.stack([place.cut + place.offset for place in places], axis=1)
     if period:
         mean -= np.floor((mean + 1e-9) / period + 0.5) * period
@@ -80,8 +106,9 @@ def summarise(
         pairs = reduce(np.add, (rho[:, c : c + 2, c : c + 2] for c in range(0, size, 2)))
         spin = 2 * pairs[:, 0, 1].real, -2 * pairs[:, 0, 1].imag, pairs[:, 0, 0].real - pairs[:, 1, 1].real
         values["spin"] = np.stack([part * scale + 0.0 for part in spin], axis=1)
-    weights = _eigenvalues(rho) * np.nan_to_num(scale)
+    weights = _eigenvalues(rho) * scale
     terms = weights * np.log2(np.where(weights > 1e-300, weights, 1))
     values["entropy"] = np.maximum(0.0, -reduce(np.add, terms)) + 0.0
-    ratio = np.divide(norm**2, fourth, out=np.full(len(norm), np.nan), where=fourth > 0)
+    ratio = np.full(len(norm), np.nan)
+    np.divide((density_scale * norm) ** 2, fourth, out=ratio, where=normalisable & (fourth > SMALLEST_SUM))
     return values | {"participation_ratio": ratio}

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from weylwalk.analysis.moments import Placement, summarise
+from weylwalk.analysis.moments import SMALL_NORM, Placement, density_scale_for, summarise
+from weylwalk.analysis.underflow import warn_of_underflow
 from weylwalk.errors import InputError
 from weylwalk.model import torus
 from weylwalk.model.arguments import as_real, as_vector
@@ -42,8 +43,18 @@ def observe(state: State | Snapshots) -> Keys:
 
     `norm` is Σ|ψ|², and the return probability is |ψ|² where the walker began. The rest are those of the
     normalised state. The entropy, between coin and position, is in bits. Spin needs 2 or 4 components.
+    A state that has underflowed cannot be normalised, and gives NaN with a warning.
     """
     state = as_state(state)
+    values = observables_of(state)
+    warn_of_underflow(
+        np.array([state.t]), np.array([values["norm"]]), np.array([values["participation_ratio"]])
+    )
+    return values
+
+
+def observables_of(state: State) -> Keys:
+    """The values of `observe`, with no warning."""
     state.require_whole("observing")
     state.require_sites()
     d, period, fourth = state.dimension, state.period, 0.0
@@ -74,7 +85,14 @@ def observe(state: State | Snapshots) -> Keys:
         # Where to open the torus is known only now.
         for grid, p in densities(state):
             add_cross(p, [place.from_mean(grid.coordinates(a))[0] for a, place in enumerate(places)])
-    found = summarise(rho[None], np.array([fourth]), cross[None], places, period)
+    norm = np.trace(rho).real
+    scale = 1.0
+    if norm < SMALL_NORM:
+        scale = density_scale_for(norm)
+        fourth = sum(float(np.square(scale * p).sum()) for _, p in densities(state))
+    found = summarise(
+        rho[None], np.array([fourth]), cross[None], places, period, dtype=state.dtype, density_scale=scale
+    )
     values = {name: rows[0] if rows.ndim > 1 else float(rows[0]) for name, rows in found.items()}
     return values | {"return_probability": float(density_of(state.at(state.start or (0,) * d)))}
 

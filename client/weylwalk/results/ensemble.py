@@ -7,7 +7,9 @@ import numpy as np
 import xarray
 
 from weylwalk.analysis.labelled import axis_labels, labelled_distribution
+from weylwalk.analysis.underflow import warn_of_underflowed_members
 from weylwalk.errors import InputError, MissingError
+from weylwalk.model.inputs import Upload
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Cells, shape_of
 from weylwalk.model.lazy import lazy_variable
@@ -85,11 +87,23 @@ class EnsembleData:
     def _counts(self) -> xarray.Variable:
         return self._lazy({}, lambda source, cells: source.counts(cells), int)
 
+    def _warn_of_underflow(self, t: int) -> None:
+        """One member's NaN makes the average NaN. A point with no members yet has no norm either."""
+        spec = self._outputs.spec
+        if not spec.dynamics.absorbers and not isinstance(spec.initial, Upload):
+            return
+        row = int(self._outputs.times.searchsorted(t))
+        norms = self._average(self._outputs.series["norm"])[..., row].values
+        ratios = self._average(self._outputs.series["participation_ratio"])[..., row].values
+        if (np.isnan(ratios) & ~np.isnan(norms)).any():
+            warn_of_underflowed_members(t)
+
     def series(self, t: int | None, *, mean: bool) -> xarray.Dataset:
         outputs, variables = self._outputs, {}
         if t is not None and t not in outputs.times:
             nearest = outputs.times[np.argmin(np.abs(outputs.times - float(t)))]
             raise InputError(f"the series has no t = {t}; the nearest time is {nearest}")
+        self._warn_of_underflow(outputs.spec.t if t is None else t)
         if mean or self._ensemble.keep == "mean":
             own: Keys = {"realisations": self._counts()}
             for name, variable in outputs.series.items():

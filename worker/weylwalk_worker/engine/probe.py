@@ -12,14 +12,20 @@ from weylwalk_worker.engine.leaves import Spot
 from weylwalk_worker.engine.program import Builder, Program, incoming
 from weylwalk_worker.engine.wires import plus, squares, times, widened
 
+DENSITY_SCALE = parameter("probe.density_scale")
+"""What a scaled probe multiplies the density by, before it squares it."""
+
 
 def home_parameter(axis: int) -> Expr:
     """A coordinate of the site to which the walker may return."""
     return parameter(f"home.{axis}")
 
 
-def compile_probe(dynamics: Dynamics) -> Program:
-    """Its tables lie along single axes, since a state that is observed need not fit in memory."""
+def compile_probe(dynamics: Dynamics, *, scaled: bool = False) -> Program:
+    """The kernel that observes a job's state. If `scaled`, it sums the squares of DENSITY_SCALE·density.
+
+    Its tables lie along single axes, since a state that is observed need not fit in memory.
+    """
     dimension = dynamics.scope.dimension
     builder, psi = Builder(dimension, most_axes=1), [incoming(c) for c in range(dynamics.components)]
     each = [squares([value]) for value in psi]
@@ -33,7 +39,8 @@ def compile_probe(dynamics: Dynamics) -> Program:
         at_home *= builder.leaves.real(
             apply("eq", variable(AXES[axis]), home_parameter(axis)), spot, wide=True
         )
-    sums += [density * density, at_home * density]
+    scaled_density = builder.leaves.real(DENSITY_SCALE, spot, wide=True) * density if scaled else density
+    sums += [scaled_density * scaled_density, at_home * density]
     for measure in dynamics.measures:
         weights = [
             builder.leaves.real(w, spot, wide=True, guarded=bool(measure.rules)) for w in measure.weights
@@ -47,7 +54,7 @@ def compile_probe(dynamics: Dynamics) -> Program:
 
 @dataclass(frozen=True)
 class ProbeSums:
-    """For each time: Σψψ† (C, C), Σ density², the density at home, and the measures (M,)."""
+    """For each time: Σψψ† (C, C), Σ (scale·density)², the density at home, and the measures (M,)."""
 
     rho: np.ndarray
     fourth: np.ndarray

@@ -7,12 +7,13 @@ from typing import TypeVar, cast
 
 import numpy as np
 
+from weylwalk.analysis.moments import SMALL_NORM, density_scale_for
 from weylwalk.model.initial import Formula, Gaussian, PlaneWave, Point, Wave, unit_spinor
 from weylwalk.model.inputs import Upload
 from weylwalk.model.job import Evolution
 from weylwalk.model.lattice import Cells, Grid, Period, Reach, wrap
 from weylwalk.model.layout import Family, Layout
-from weylwalk.model.state import Block, State, paste
+from weylwalk.model.state import Block, State, paste, squared_norm
 from weylwalk.model.torus import lines_of, reach_of
 from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.backends.interface import Backend
@@ -113,6 +114,33 @@ class Setting:
                 replace(state, reach=reach_of(state, lines_of(state), spec.period)) if spec.period else state
             )
         return self.inputs[spec.initial.id] if isinstance(spec.initial, Upload) else None
+
+    @cached_property
+    def initial_norm(self) -> float:
+        """Σ|ψ|² at t = 0. Only an upload is not normalised, and its norm takes a pass over it."""
+        initial = self.spec.initial
+        return self.inputs[initial.id].norm() if isinstance(initial, Upload) else 1.0
+
+    @cached_property
+    def density_scale(self) -> float:
+        """What observations multiply the density by before they square it, so that it does not underflow.
+
+        It is 1, and costs nothing, unless the job absorbs or starts with a tiny norm. Single precision needs
+        none, since its amplitudes underflow first.
+        """
+        spec = self.spec
+        if spec.precision == "double" and (spec.dynamics.absorbers or self._starts_small()):
+            return density_scale_for(self.initial_norm)
+        return 1.0
+
+    def _starts_small(self) -> bool:
+        """Whether the initial norm is tiny. This reads only as much of an upload as shows that it is not."""
+        initial = self.spec.initial
+        if not isinstance(initial, Upload):
+            return False
+        blocks = self.inputs[initial.id].blocks
+        pieces = (block.read(cells) for block in blocks for cells in block.pieces())
+        return all(squared_norm(piece) < SMALL_NORM for piece in pieces)
 
     @property
     def t0(self) -> int:

@@ -20,7 +20,7 @@ from weylwalk.model.series import Series, joined
 from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.backends.stepping import Patch
 from weylwalk_worker.engine.kernel import on_kernel_axes
-from weylwalk_worker.engine.probe import ProbeSums, compile_probe, home_parameter
+from weylwalk_worker.engine.probe import DENSITY_SCALE, ProbeSums, compile_probe, home_parameter
 from weylwalk_worker.engine.ring import Ring
 from weylwalk_worker.methods.base import Setting
 from weylwalk_worker.methods.loading import Bound, Placed
@@ -57,13 +57,15 @@ class Sitting:
     taken: list[_Taken] = field(default_factory=list)
 
 
-def placed_probe(layout: Layout, family: Family, tables: TableLayout) -> Placed:
+def placed_probe(setting: Setting, family: Family, tables: TableLayout) -> Placed:
+    layout = setting.layout
     spec = layout.spec
     home = np.array(spec.start or (0,) * spec.walk.axes)
     home = wrap(home, np.array(spec.period)) if spec.period else home
     numbers = {home_parameter(axis): x for axis, x in enumerate(home.tolist())}
+    numbers[DENSITY_SCALE] = setting.density_scale
     corners = [parity for t in range(2) for parity in layout.parities(family, t)]
-    return Placed(compile_probe(spec.dynamics), tables, corners, numbers)
+    return Placed(compile_probe(spec.dynamics, scaled=setting.density_scale != 1), tables, corners, numbers)
 
 
 class Observer:
@@ -75,7 +77,7 @@ class Observer:
     @cached_property
     def _probe(self) -> Bound:
         setting, tables = self._setting, TableLayout(self._ring, self._setting.backend.stepping.padding)
-        return Bound(placed_probe(setting.layout, self._family, tables), setting.workshop)
+        return Bound(placed_probe(setting, self._family, tables), setting.workshop)
 
     def patch(self, sitting: Sitting, grid: Grid) -> Patch:
         xp, count, (nx, ny, nz) = self._setting.backend.xp, len(sitting.times), on_kernel_axes(grid.shape, 1)
@@ -200,7 +202,15 @@ def _observed(setting: Setting, sitting: Sitting, source: Sequence[Reach] | None
     require_finite(tallies[..., : spec.walk.size], spec)
     sums, places = ProbeSums.of(tallies.sum(axis=0), spec.walk.size), _placements(setting, sitting, source)
     cross = reduce(np.add, team.gather(lambda: _cross(setting, sitting, places)))
-    series = {"t": sitting.times, **summarise(sums.rho, sums.fourth, cross, places, spec.period)}
+    series = {"t": sitting.times} | summarise(
+        sums.rho,
+        sums.fourth,
+        cross,
+        places,
+        spec.period,
+        dtype=spec.dtype,
+        density_scale=setting.density_scale,
+    )
     measures = {
         measure.name: values for measure, values in zip(spec.dynamics.measures, sums.measures.T, strict=True)
     }

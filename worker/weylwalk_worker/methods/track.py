@@ -9,7 +9,6 @@ from itertools import accumulate, pairwise, product
 import numpy as np
 
 from weylwalk.model.dynamics.rules import Rule
-from weylwalk.model.inputs import Upload
 from weylwalk.model.lattice import Cells, Grid
 from weylwalk.model.layout import Family, Layout
 from weylwalk.model.sampling import check_times
@@ -34,12 +33,7 @@ def _runs(start: int, count: int, length: int) -> Iterator[tuple[int, int]]:
 
 def placed_step(setting: Setting, frame: Frame, tables: TableLayout) -> Placed:
     # No step loses more than the whole norm. Two quanta resolve 2⁻⁷⁰ of that, over up to 2³² cells.
-    spec = setting.spec
-    norm = (
-        setting.inputs[spec.initial.id].norm()
-        if spec.dynamics.absorbers and isinstance(spec.initial, Upload)
-        else 1
-    )
+    norm = setting.initial_norm if setting.spec.dynamics.absorbers else 1
     unit = math.ldexp(1.5, math.frexp(norm)[1] + 1)
     corners = [setting.layout.parity(corner) for corner in frame.corners(np.arange(2))]
     numbers = {COARSE: unit, FINE: math.ldexp(unit, -20)} | dict(zip(OWN, frame.own or (), strict=False))

@@ -84,7 +84,7 @@ class _Flight:
             self._outputs.series[name].of(self.rows)[:, rows] = values
 
     def _observe(self, leg: Leg, found: Found) -> None:
-        summary, probe = Summary(self._outputs.layout, found), self._job.routes[0].probe.program.kernel
+        summary, probe = Summary(self._job.setting, found), self._job.routes[0].probe.program.kernel
         self._forbid(summary.totals[..., len(probe.sums) :])
         self._forbid(~np.isfinite(summary.totals[..., : self._dynamics.components]))
         if not leg.wrapped:

@@ -13,6 +13,7 @@ from weylwalk.model.layout import Layout
 from weylwalk.model.series import Series
 from weylwalk_worker.backends.flocks import Findings, moments
 from weylwalk_worker.engine.probe import ProbeSums
+from weylwalk_worker.methods.base import Setting
 from weylwalk_worker.methods.ensembles.tours import Stretch
 from weylwalk_worker.methods.observation import placement
 
@@ -68,12 +69,20 @@ def _from_densities(layout: Layout, found: Found, rows: np.ndarray, source: Sequ
     return places, cross
 
 
-def _series(layout: Layout, totals: np.ndarray, spread: Spread) -> Series:
-    spec, (places, cross) = layout.spec, spread
+def _series(setting: Setting, totals: np.ndarray, spread: Spread) -> Series:
+    spec = setting.spec
+    places, cross = spread
     sums = ProbeSums.of(totals.reshape(-1, totals.shape[2]), spec.walk.size)
-    series = summarise(sums.rho, sums.fourth, cross, places, spec.period) | {
-        "return_probability": sums.at_home
-    }
+    series = summarise(
+        sums.rho,
+        sums.fourth,
+        cross,
+        places,
+        spec.period,
+        dtype=spec.dtype,
+        density_scale=setting.density_scale,
+    )
+    series["return_probability"] = sums.at_home
     series |= {measure.name: sums.measures[:, n] for n, measure in enumerate(spec.dynamics.measures)}
     return {name: values.reshape(*totals.shape[:2], *values.shape[1:]) for name, values in series.items()}
 
@@ -81,18 +90,20 @@ def _series(layout: Layout, totals: np.ndarray, spread: Spread) -> Series:
 class Summary:
     """`totals` (member, row, tally) are the probe's tallies, summed over all the sublattices."""
 
-    def __init__(self, layout: Layout, found: Found) -> None:
-        self._layout, self._found = layout, found
+    def __init__(self, setting: Setting, found: Found) -> None:
+        self._setting = setting
+        self._layout = setting.layout
+        self._found = found
         self._probed = [findings.probed[:, looks] for stretch, findings in found for looks in stretch.looks.T]
         self.totals = reduce(
-            np.add, (values[..., : -moments(layout.spec.walk.axes)] for values in self._probed)
+            np.add, (values[..., : -moments(setting.spec.walk.axes)] for values in self._probed)
         )
 
     def series(self) -> Series:
         """Each variable as (member, row, …), while nothing has gone round a torus."""
-        return _series(self._layout, self.totals, _from_moments(self._layout, self._found, self._probed))
+        return _series(self._setting, self.totals, _from_moments(self._layout, self._found, self._probed))
 
     def wrapped_series(self, rows: np.ndarray, source: Sequence[Reach] | None) -> Series:
         return _series(
-            self._layout, self.totals[:, rows], _from_densities(self._layout, self._found, rows, source)
+            self._setting, self.totals[:, rows], _from_densities(self._layout, self._found, rows, source)
         )

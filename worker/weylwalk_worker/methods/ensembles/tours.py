@@ -95,7 +95,7 @@ class Route:
         self._outputs, self._source, self.family = outputs, source, family
         self.frame = Frame(setting.layout, family)
         self.step = placed_step(setting, self.frame, TableLayout(self.frame.ring, 0))
-        self.probe = placed_probe(setting.layout, family, TableLayout(self.frame.ring, 0))
+        self.probe = placed_probe(setting, family, TableLayout(self.frame.ring, 0))
         self._made: dict[tuple[int, int], Stretch] = {}
 
     def _observed(self, t: int, wrapped: bool) -> list[Grid]:
