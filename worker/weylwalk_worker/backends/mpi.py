@@ -1,12 +1,10 @@
 """A team of MPI ranks. Importing this starts MPI."""
 
-import ctypes
 import math
 import os
 import pickle
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any
 
 from mpi4py import MPI
@@ -39,14 +37,12 @@ def library_version() -> str:
     return " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())
 
 
-def _cuda_aware() -> bool:
-    """Whether the library takes arrays on a GPU. Cray's and MVAPICH do if they are told to."""
-    if own := os.environ.get(CUDA_AWARE):
-        return own != "0"
-    with suppress(OSError, AttributeError):
-        if ctypes.CDLL(MPI.__file__).MPIX_Query_cuda_support():
-            return True
-    return any(os.environ.get(name) == "1" for name in ("MPICH_GPU_SUPPORT_ENABLED", "MV2_USE_CUDA"))
+def _direct_halos_wanted() -> bool:
+    """Whether the user has asked for arrays on a GPU to be given to MPI.
+
+    The library is not asked. Some builds of Open MPI claim support for CUDA that is switched off.
+    """
+    return os.environ.get(CUDA_AWARE, "").strip().lower() not in ("", "0", "false", "no", "off")
 
 
 def _portable(error: Exception) -> Exception:
@@ -63,8 +59,12 @@ class MpiTeam(Team):
         self.rank, self.size = self._world.Get_rank(), self._world.Get_size()
         self._machine = self._world.Split_type(MPI.COMM_TYPE_SHARED)
         self.local_rank, self.local_size = self._machine.Get_rank(), self._machine.Get_size()
-        self.reads_gpu_memory = _cuda_aware()
-        Watch(self._world).start()
+        self.reads_gpu_memory = _direct_halos_wanted()
+        self._watch = Watch(self._world)
+        self._watch.start()
+
+    def prepare_threads(self, setup: Callable[[], object]) -> None:
+        self._watch.prepare(setup)
 
     def sharing_cores(self) -> int:
         """How many ranks may run on this one's cores. A launcher may have given each its own."""

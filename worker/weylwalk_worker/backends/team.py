@@ -51,6 +51,9 @@ class Team:
         if outgoing or incoming:
             raise NotImplementedError("a single process has nobody to swap with")
 
+    def prepare_threads(self, setup: Callable[[], object]) -> None:
+        """Have each of the team's own threads call `setup` before it next communicates."""
+
     def all_fail(self) -> bool:
         """For a rank that has failed: whether all the others do so too, within a moment."""
         return True

@@ -5,6 +5,8 @@ import math
 import sys
 import threading
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from mpi4py import MPI
 
@@ -27,12 +29,26 @@ class Watch:
         self._patience = SILENCE_SECONDS if math.isinf(own := positive_setting(SILENCE)) else own
         self._silent, self._before_has_left = 0.0, False
         self._thread = threading.Thread(target=self._run, name="watch", daemon=True)
+        self._calling_mpi = threading.Lock()
+        self._setups: list[Callable[[], object]] = []
 
     def start(self) -> None:
         """A library that allows no calls from a second thread goes unwatched."""
         if MPI.Query_thread() == MPI.THREAD_MULTIPLE:
             self._thread.start()
             atexit.register(self._leave)
+
+    def prepare(self, setup: Callable[[], object]) -> None:
+        """Have the thread call `setup`. From now on it makes no call of MPI before it has done so."""
+        with self._calling_mpi:
+            self._setups.append(setup)
+
+    @contextmanager
+    def _prepared(self) -> Iterator[None]:
+        with self._calling_mpi:
+            while self._setups:
+                self._setups.pop(0)()
+            yield
 
     def _leave(self) -> None:
         self._leaving.set()
@@ -54,10 +70,12 @@ class Watch:
         """It leaves no message on its way, which MPI would object to as it ends."""
         sending = []
         while not self._leaving.wait(_BEAT_SECONDS):
-            sending.append(self._ring.Isend(b"", self._next, _BEAT))
-            sending = [request for request in sending if not request.Test()]
-            self._listen(_BEAT_SECONDS)
-        sending.append(self._ring.Isend(b"", self._next, _FAREWELL))
-        while not (MPI.Request.Testall(sending) and self._before_has_left):
-            time.sleep(_FAREWELL_SECONDS)
-            self._listen(_FAREWELL_SECONDS)
+            with self._prepared():
+                sending.append(self._ring.Isend(b"", self._next, _BEAT))
+                sending = [request for request in sending if not request.Test()]
+                self._listen(_BEAT_SECONDS)
+        with self._prepared():
+            sending.append(self._ring.Isend(b"", self._next, _FAREWELL))
+            while not (MPI.Request.Testall(sending) and self._before_has_left):
+                time.sleep(_FAREWELL_SECONDS)
+                self._listen(_FAREWELL_SECONDS)
