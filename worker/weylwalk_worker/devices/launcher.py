@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import shlex
 import shutil
 import sys
@@ -18,6 +19,28 @@ LOCAL_RANKS = 64
 INSTALL = "install the package's `mpi` extra, and an MPI: the cluster's own, or `pip install mpich`"
 _SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _NUMBERS = ("PMIX_RANK", "PALS_RANKID")
+SRUN_ADVICE = (
+    "srun must be told the MPI library's interface, by its option --mpi or by SLURM_MPI_TYPE: "
+    "pmix for Open MPI, or pmi2 for MPICH and Intel MPI; `srun --mpi=list` shows what there is"
+)
+
+_LAUNCHER_DEFAULTS = {
+    # A job step waits until no other holds its CPUs, and the worker may itself be such a step.
+    "SLURM_OVERLAP": "1",
+    # Open MPI 4 and 5 start no more ranks than there are cores, or than a Slurm job has tasks.
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    # They also bind a rank to one core. Unbound ranks divide all the cores among themselves.
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+}
+"""Settings that hold unless the user has made others. Each launcher ignores those of the rest."""
+
+_OF_OUTER_LAUNCH = re.compile(
+    r"PMI_|PMIX_(?!MCA_|INSTALL_)|SLURM_CPU_BIND|SLURM_PMI"
+    r"|OMPI_(?!MCA_|ALLOW_)|OMPI_MCA_(ess|pmix$|orte_(launch|bound|ess|hnp|local|app|num|precond))"
+)
+"""The variables by which a launcher tells a process its place, and its cores."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +60,24 @@ def _number(name: str) -> int:
 def launched_ranks() -> int | None:
     """How many ranks this process is one of, by what launchers leave in the environment; None if unsaid."""
     return next(filter(None, map(_number, _SIZES)), None if {*_NUMBERS} & {*os.environ} else 1)
+
+
+def launched_by_srun() -> bool:
+    """Whether this process is one of several tasks of srun, with no other launcher in between."""
+    by_mpiexec = "OMPI_COMM_WORLD_SIZE" in os.environ or "MPI_LOCALNRANKS" in os.environ
+    return _number("SLURM_STEP_NUM_TASKS") > 1 and not by_mpiexec
+
+
+def launcher_environment() -> dict[str, str]:
+    """The environment in which to run a launcher.
+
+    Its ranks must not take themselves for ranks of whatever launched this process.
+    """
+    inherited = {name: value for name, value in os.environ.items() if not _OF_OUTER_LAUNCH.match(name)}
+    defaults = dict(_LAUNCHER_DEFAULTS)
+    if cpus := os.environ.get("SLURM_CPUS_PER_TASK"):
+        defaults["SRUN_CPUS_PER_TASK"] = cpus  # The srun of Slurm 22.05 does not take this from its job.
+    return defaults | inherited
 
 
 def _slurm_memory(tasks: int) -> int:

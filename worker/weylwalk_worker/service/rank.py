@@ -110,6 +110,8 @@ def main() -> None:
     (size, location, key), team, stopping = sys.argv[1:], ALONE, stop_on_signals()
     try:
         team = join_team(int(size))
+        if not team.rank:
+            _tell({"started": True})
         _run(team, open_store(location), key, stopping)
     except Exception as error:
         together = team.all_fail()

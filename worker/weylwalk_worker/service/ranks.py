@@ -5,13 +5,13 @@ lines there show that this process lives. When they stop, or the pipe closes, th
 """
 
 import json
-import os
 import subprocess
 import tempfile
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import IO
 
 import psutil
@@ -19,9 +19,11 @@ import psutil
 from weylwalk import errors
 from weylwalk.model.job import Evolution
 from weylwalk.support.tables import Keys
-from weylwalk_worker.devices.launcher import find_launcher
+from weylwalk_worker.devices.launcher import SRUN_ADVICE, find_launcher, launcher_environment
 from weylwalk_worker.service.attempt import Attempt
 from weylwalk_worker.service.config import ENVIRONMENT
+from weylwalk_worker.service.launcher_output import failure_text
+from weylwalk_worker.service.start_deadline import START, start_seconds
 from weylwalk_worker.service.supervisor import dying_with_parent, python_command
 from weylwalk_worker.service.tenure import Fenced, Interrupted, Tenure
 
@@ -29,8 +31,8 @@ MARK = "weylwalk-rank:"
 BEAT_SECONDS = 0.2
 STOP_SECONDS = 600
 """How long ranks that were told to stop may take over their checkpoint."""
-_WITHHELD = (ENVIRONMENT, "WEYLWALK_BROKER", "WEYLWALK_CONNECT", "PMI_")
-"""Ranks need no password, and must not take themselves for ranks of whatever launched this process."""
+_WITHHELD = (ENVIRONMENT, "WEYLWALK_BROKER", "WEYLWALK_CONNECT")
+"""Ranks need no password."""
 
 
 class RankDied(errors.JobError):
@@ -62,6 +64,9 @@ class _Relay:
         )
         self._speaking, self._over, self._stepping = threading.Lock(), threading.Event(), False
         self._family: set[psutil.Process] = set()
+        self._start_seconds = start_seconds()
+        self._started = False
+        self._too_late = False
         self.outcome: Keys | None = None
 
     def _say(self, line: str) -> None:
@@ -90,8 +95,13 @@ class _Relay:
     def beat(self) -> None:
         """Ranks that have taken no step yet, or whose job is another's, have nothing to save."""
         deadline = None
+        waited = 0.0
         while not self._over.wait(BEAT_SECONDS):
             self._say("")
+            waited += BEAT_SECONDS  # Not by the clock, since the whole job may have been suspended.
+            if not self._started and waited > self._start_seconds:
+                self._too_late = True
+                self.end()
             try:
                 if self._lease.reason_to_stop:
                     deadline = deadline or time.monotonic() + STOP_SECONDS * self._stepping
@@ -112,24 +122,38 @@ class _Relay:
             return None
         return self._outranked()
 
-    def serve(self) -> None:
+    def serve(self, log: IO[bytes]) -> None:
+        """Answer the ranks until they end. Whatever else is printed goes to `log`."""
         assert self._process.stdout
         for line in self._process.stdout:
-            with suppress(json.JSONDecodeError):
+            try:
                 asked = json.loads(line.partition(MARK)[2])
-                if "error" in asked or "timings" in asked:
-                    self.outcome = self.outcome or asked
-                else:
-                    self._say(json.dumps(self._answer(asked)))
+            except json.JSONDecodeError:
+                if line.strip():
+                    log.write(line.encode())
+                continue
+            if "started" in asked:
+                self._started = True
+            elif "error" in asked or "timings" in asked:
+                self.outcome = self.outcome or asked
+            else:
+                self._say(json.dumps(self._answer(asked)))
         self._process.wait()
 
-
-def _last_words(log: IO[bytes]) -> str:
-    """A rank's own error says more than what MPI and the launcher add to it."""
-    log.seek(max(0, log.seek(0, 2) - 2000))
-    lines = [line.strip(" =-\t") for line in log.read().decode(errors="replace").splitlines()]
-    own = [line.removeprefix("error: ") for line in lines if line.startswith("error: ")]
-    return next((f": {line[:300]}" for line in reversed(own or lines) if line), "")
+    def death(self, launcher: str, log: IO[bytes]) -> RankDied:
+        """The error for ranks that ended with no outcome, in the words of their launcher."""
+        status = self._process.returncode
+        if self._too_late:
+            problem = f"could not start its ranks within {self._start_seconds:g} s ({START})"
+        elif not self._started:
+            problem = f"could not start its ranks, and {launcher} exited with status {status}"
+        else:
+            problem = f"lost a rank, and its launcher exited with status {status}"
+        if words := failure_text(log):
+            problem += f": {words}"
+        if launcher == "srun" and not self._started and "--mpi" not in words and "PMI" in words:
+            problem += f"; {SRUN_ADVICE}"
+        return RankDied(problem)
 
 
 def run_ranks(attempt: Attempt[Tenure], spec: Evolution, device: str, outranked: Callable[[], bool]) -> None:
@@ -143,6 +167,7 @@ def run_ranks(attempt: Attempt[Tenure], spec: Evolution, device: str, outranked:
         "items": attempt.items,
     }
     attempt.store.put(f"{key}/order.json", json.dumps(order).encode())
+    start_seconds()  # A wrong setting is refused before anything is launched.
     command = [
         *find_launcher().command,
         "-n",
@@ -152,8 +177,11 @@ def run_ranks(attempt: Attempt[Tenure], spec: Evolution, device: str, outranked:
         attempt.store.location,
         key,
     ]
+    environment = {
+        name: value for name, value in launcher_environment().items() if not name.startswith(_WITHHELD)
+    }
     with (
-        tempfile.TemporaryFile() as log,
+        tempfile.TemporaryFile("a+b", buffering=0) as log,
         # In a session of their own, so that a signal to this process's group reaches them only as a request.
         subprocess.Popen(
             command,
@@ -162,7 +190,7 @@ def run_ranks(attempt: Attempt[Tenure], spec: Evolution, device: str, outranked:
             stderr=log,
             text=True,
             errors="replace",
-            env={name: value for name, value in os.environ.items() if not name.startswith(_WITHHELD)},
+            env=environment,
             start_new_session=True,
             preexec_fn=dying_with_parent(),
         ) as process,
@@ -170,7 +198,7 @@ def run_ranks(attempt: Attempt[Tenure], spec: Evolution, device: str, outranked:
         relay = _Relay(attempt, process, outranked)
         threading.Thread(target=relay.beat, name="ranks", daemon=True).start()
         try:
-            relay.serve()
+            relay.serve(log)
         finally:
             relay.end()
             with suppress(OSError):
@@ -179,9 +207,7 @@ def run_ranks(attempt: Attempt[Tenure], spec: Evolution, device: str, outranked:
                 attempt.store.remove(key)
         if not relay.outcome:
             lease.check()
-            raise RankDied(
-                f"lost a rank, and its launcher exited with status {process.returncode}{_last_words(log)}"
-            )
+            raise relay.death(Path(command[0]).name, log)
     if "error" in relay.outcome:
         raise _error(relay.outcome["kind"], relay.outcome["error"])
     attempt.timings |= relay.outcome["timings"]
