@@ -2,6 +2,10 @@
 # One state on all the tasks of several nodes, with no service:
 #     sbatch configs/ranks.sbatch JOB.toml /scratch/result
 # The directory must be on a disk that all the nodes share. The job needs no `ranks`: it takes the tasks.
+#
+# If Slurm's MpiDefault is none, the ranks cannot find each other until srun is given --mpi. This does that:
+#     SLURM_MPI_TYPE=pmix sbatch configs/ranks.sbatch JOB.toml /scratch/result
+# Open MPI takes pmix, and MPICH and Intel MPI take pmi2. `srun --mpi=list` shows what there is.
 #SBATCH --job-name=weylwalk
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=4
@@ -14,8 +18,22 @@
 ##SBATCH --gpus-per-node=4
 set -uo pipefail
 
-# Ten minutes before the time limit, SIGUSR1 makes the ranks write a checkpoint and exit with status 75.
-srun --kill-on-bad-exit weylwalk evolve "${1:?give the job file}" --out "${2:?give the directory}"
+job=${1:?give the job file}
+out=${2:?give the directory}
+
+# The srun of Slurm 22.05 does not take this from its job.
+export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
+
+# Ten minutes before the time limit, SIGUSR1 makes the ranks write a checkpoint, and then this file.
+# Their exit status of 75 would not do: srun kills the slower ones, and reports that instead.
+paused=$out/.weylwalk/paused
+rm -f -- "$paused"
+
+srun --kill-on-bad-exit weylwalk evolve --out="$out" -- "$job"
 status=$?
-if [ "$status" -eq 75 ]; then scontrol requeue "$SLURM_JOB_ID"; fi
+
+if [ -e "$paused" ]; then
+    scontrol requeue "$SLURM_JOB_ID"
+    exit 75
+fi
 exit "$status"

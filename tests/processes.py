@@ -228,8 +228,3 @@ def kill_family(cluster, worker):
     for member in cluster.family(worker):
         member.kill()
     worker.wait()
-
-
-def mpiexec(ranks):
-    """That of the `mpich` wheel."""
-    return [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)]

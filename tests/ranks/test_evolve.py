@@ -12,7 +12,8 @@ import psutil
 import pytest
 
 import weylwalk as ww
-from processes import ROOT, WEYLWALK, alive, cli, job_file, mpiexec, until
+from launchers import OPEN_MPI, mpiexec, rank_number
+from processes import ROOT, WEYLWALK, alive, cli, job_file, until
 from ranked import checksums, long_job
 from weylwalk.client.prepare import prepare
 from weylwalk.files import large
@@ -44,7 +45,7 @@ def test_it_resumes_under_any_number_of_ranks(processes, tmp_path):
 
     process = processes.start(*mpiexec(3), *command)
     until(lambda: "e1" in tries_with_a_checkpoint(out))
-    ranks = [member for member in processes.family(process) if "PMI_RANK" in member.environ()]
+    ranks = [member for member in processes.family(process) if rank_number(member.environ()) is not None]
     for rank in ranks:
         rank.suspend()
     assert "is at work" in cli(*command[3:], status=2).stderr
@@ -60,7 +61,7 @@ def test_it_resumes_under_any_number_of_ranks(processes, tmp_path):
     process = processes.start("bash", ROOT / "configs/ranks.sbatch", command[4], out, env=env)
     until(lambda: "e2" in tries_with_a_checkpoint(out))
     for member in processes.family(process):
-        if member.environ().get("PMI_RANK") == "1":
+        if rank_number(member.environ()) == 1:
             member.send_signal(signal.SIGUSR1)
     assert process.wait(60) == 75 and (tmp_path / "asked").read_text() == "requeue 77\n"
     assert processes.log.read_text().count("error: stopped on request") == 1
@@ -109,13 +110,20 @@ def test_ranks_share_the_parts_of_an_ensemble(tmp_path):
 
 def test_an_error_is_told_once(tmp_path):
     status, _, error = launched(3, job_file(tmp_path, t=1), "--out", tmp_path / "out")
-    assert status == 2 and error.count("\n") == 1 and "ranks = 3 is too many" in error
+    assert status == 2 and error.count("ranks = 3 is too many") == 1
+    assert OPEN_MPI or error.count("\n") == 1  # Open MPI adds words of its own.
     assert not (tmp_path / "out").exists()
 
 
 def test_the_launcher_of_another_library_is_noticed(tmp_path):
     arguments = ("evolve", job_file(tmp_path, t=1), "--out", tmp_path / "out")
     assert "but MPI sees 1" in cli(*arguments, env={"OMPI_COMM_WORLD_SIZE": "4"}, status=2).stderr
+
+
+@pytest.mark.skipif(OPEN_MPI, reason="Open MPI would look for the rest of Slurm")
+def test_srun_with_no_mpi_type_is_told_the_remedy(tmp_path):
+    arguments = ("evolve", job_file(tmp_path, t=1), "--out", tmp_path / "out")
+    assert "--mpi" in cli(*arguments, env={"SLURM_STEP_NUM_TASKS": "4"}, status=2).stderr
 
 
 @pytest.mark.parametrize(("order", "spacing"), [("C", 1), ("F", 2)])

@@ -7,6 +7,7 @@ import psutil
 import pytest
 
 import weylwalk as ww
+from launchers import LIBRARY, rank_number
 from processes import Cluster, alive, cli, job_file, until
 from ranked import checksums, long_job
 from weylwalk.client.prepare import prepare
@@ -38,7 +39,7 @@ def ranks_of(cluster, job, count):
 
     until(checkpointed)
     family = cluster.family(cluster.holder(job))
-    ranks = [member for member in family if "PMI_RANK" in member.environ()]
+    ranks = [member for member in family if rank_number(member.environ()) is not None]
     assert len(ranks) == count and "redis://" not in str(ranks[0].environ())
     return ranks
 
@@ -94,7 +95,7 @@ def test_a_frozen_rank_counts_as_dead(cluster):
     job = cluster.client.submit(ENDLESS, ranks=2)
     ranks = ranks_of(cluster, job, 2)
     assert checkpoint_of(cluster, job)["t"] < 10**4
-    (frozen,) = (rank for rank in ranks if rank.environ()["PMI_RANK"] == "1")
+    (frozen,) = (rank for rank in ranks if rank_number(rank.environ()) == 1)
     frozen.suspend()
     until(lambda: job.status().attempts == 2)
     require_ended(ranks)
@@ -149,7 +150,7 @@ def test_with_no_mpi_the_error_says_what_to_install(tmp_path):
 
 
 def test_doctor_names_the_library():
-    assert "MPICH" in cli("doctor").stdout
+    assert LIBRARY in cli("doctor").stdout
 
 
 def test_a_plan_suggests_the_fewest_ranks_that_fit():

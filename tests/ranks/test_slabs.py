@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import weylwalk as ww
+from launchers import mpiexec
 from no_gpu.host import HostRuntime
 from no_gpu.stand_in import StandIn, needs_linux
-from processes import ROOT, mpiexec
+from processes import ROOT
 from ranked import JOBS, job_of
 from tiers import exhaustive
 from weylwalk.client.prepare import prepare

@@ -4,7 +4,7 @@ import math
 import os
 import sys
 import time
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 
@@ -20,14 +20,14 @@ from weylwalk.model.graphs.job import GraphJob, is_graph_walk
 from weylwalk.model.job import Evolution
 from weylwalk.results.fetch import fetch_result, held_record, prepare_directory
 from weylwalk.results.opening import open_result
-from weylwalk.store.local import LocalStore
+from weylwalk.store.local import LocalStore, explained
 from weylwalk.store.locking import exclusive
 from weylwalk.support.tables import Keys
 from weylwalk.support.units import time_text
 from weylwalk_worker.backends.team import ALONE, Team
 from weylwalk_worker.devices.gpus import error_text, raised_by_gpu
 from weylwalk_worker.devices.launcher import launched_ranks
-from weylwalk_worker.service.joining import join_team, stop_on_signals
+from weylwalk_worker.service.joining import join_team, stop_on_signals, warn_of_unused_cores
 from weylwalk_worker.service.ranks import RankDied
 from weylwalk_worker.service.tenure import Interrupted, Tenure
 from weylwalk_worker.standalone.journal import Journal
@@ -36,6 +36,11 @@ from weylwalk_worker.standalone.running import carry_out
 AGAIN = "run the same command again to resume"
 _MAY_CHANGE = ("ranks", "device", "checkpoint_seconds")
 """The keys that may differ when a job is resumed."""
+PAUSED = "paused"
+"""A file in the work directory, which says that the job stopped on request and has its checkpoint.
+
+A batch script goes by it, since a launcher may replace the ranks' exit status.
+"""
 
 
 class _Paused(WeylwalkError):
@@ -56,11 +61,20 @@ class _Progress:
         if now - self._said > (0.2 if self._terminal else min(60, max(1, (now - self._started) / 5))):
             self._said, left = now, f", {time_text(fields['eta'])} left" if "eta" in fields else ""
             line = f"{fields['progress']:.0%}, t = {fields['t_done']}/{self._t}{left}"
-            click.echo(f"\r{line}\033[K" if self._terminal else line, err=True, nl=not self._terminal)
+            self._write(f"\r{line}\033[K" if self._terminal else f"{line}\n")
 
     def close(self) -> None:
         if self._terminal:
-            click.echo("\r\033[K", err=True, nl=False)
+            self._write("\r\033[K")
+
+    @staticmethod
+    def _write(text: str) -> None:
+        """A terminal that has hung up, or a pipe that has lost its reader, must not cost the checkpoint."""
+        try:
+            click.echo(text, err=True, nl=False)
+        except OSError:
+            with Path(os.devnull).open("w") as nowhere:
+                os.dup2(nowhere.fileno(), sys.stderr.fileno())
 
 
 def _prepare(job_file: Path, out: Path, overwrite: bool, stack: ExitStack) -> tuple[Keys, str]:
@@ -73,6 +87,8 @@ def _prepare(job_file: Path, out: Path, overwrite: bool, stack: ExitStack) -> tu
     stack.enter_context(exclusive(out, InputError(f"another `weylwalk evolve` is at work in {out}")))
     content = fingerprint(["evolve", {key: value for key, value in keys.items() if key not in _MAY_CHANGE}])
     job = run_key(content, out, overwrite)[:16]
+    with explained(out):
+        (out / WORK / PAUSED).unlink(missing_ok=True)
     upload_states(request.jobs[0].inputs, LocalStore(out / WORK / "store"))
     return keys, job
 
@@ -90,6 +106,8 @@ def _evolve(team: Team, job_file: Path, out: Path, overwrite: bool) -> None:
         keys, job = team.first(partial(_prepare, job_file, out, overwrite, stack))
         spec = GraphJob.parse(keys) if is_graph_walk(keys["walk"]) else Evolution.parse(keys)
         store, stopping = LocalStore(out / WORK / "store"), stop_on_signals()
+        if spec.device != "gpu":
+            warn_of_unused_cores(team)
         progress = stack.enter_context(closing(_Progress(spec.t)))
         lease = team.each(
             lambda: Tenure(job, stopping) if team.rank else Journal(journal, job, stopping, progress.show)
@@ -98,9 +116,16 @@ def _evolve(team: Team, job_file: Path, out: Path, overwrite: bool) -> None:
             record = carry_out(spec, store, lease, team)
         except InputError:
             if isinstance(lease, Journal) and not lease.items:
-                discard(out, created)
+                discard(out, False)
+                stack.close()  # The lock may be a file in `out`.
+                if created:
+                    with suppress(OSError):
+                        out.rmdir()
             raise
         except Interrupted:
+            if not team.rank:
+                with suppress(OSError):
+                    (out / WORK / PAUSED).touch()
             raise _Paused(f"stopped on request; {AGAIN}") from None
         except RankDied as error:
             raise JobError(f"the job {error}; {AGAIN}") from None

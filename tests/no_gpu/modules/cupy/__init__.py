@@ -12,6 +12,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from launchers import rank_number
 from no_gpu.arrays import FFT, XP
 from no_gpu.host import HostRuntime, replacing
 
@@ -100,7 +101,7 @@ class _Device:
 
     def use(self):
         _state.device = self._index
-        (_HOME / f"used-{os.environ.get('PMI_RANK')}-{self._index}").touch()
+        (_HOME / f"used-{rank_number(os.environ)}-{self._index}").touch()
 
     def __enter__(self):
         self._before, _state.device = _state.device, self._index
