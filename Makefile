@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Only the modules that are used get compiled, on their first import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint bench clean
+.PHONY: demo test test-all test-cluster lint bench clean
 
 demo: .venv/installed
 	$(BIN)/weylwalk run configs/point.toml --out out/demo --overwrite
@@ -15,6 +15,9 @@ test: .venv/installed-dev
 
 test-all: .venv/installed-dev
 	$(BIN)/pytest -n 3 --dist worksteal
+
+test-cluster: .venv/installed-dev
+	tests/cluster/run
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
