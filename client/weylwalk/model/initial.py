@@ -65,9 +65,7 @@ class Wave(Frozen):
     band: Band | None = None
 
     @model_validator(mode="after")
-    def _one_polarisation(self) -> Self:
-        if self.spinor is not None and self.band is not None:
-            raise ValueError("give spinor or band, not both")
+    def _moderate_momentum(self) -> Self:
         if any(abs(k) > 1e6 for k in self.k0 or () if not isinstance(k, str)):
             raise ValueError(f"k0 must be at most 1e6 in size, found {list(self.k0 or ())}; its period is 2π")
         return self
@@ -148,7 +146,11 @@ def gaussian(
     band: str | None = None,
     cutoff: float | None = None,
 ) -> Gaussian:
-    """A packet whose probability has the standard deviation `sigma`, with one spinor or in one band."""
+    """A packet whose probability has the standard deviation `sigma`.
+
+    With `band`, each of its momenta is projected onto that band. `spinor` then chooses what is projected,
+    which decides the spin of a Dirac packet in two or three dimensions.
+    """
     keys = {"sigma": sigma, "center": center, "k0": k0, "spinor": spinor, "band": band, "cutoff": cutoff}
     return Gaussian.parse(keys)
 
@@ -156,7 +158,7 @@ def gaussian(
 def plane_wave(
     k0: Sequence[Number], *, spinor: Sequence[complex | str] | None = None, band: str | None = None
 ) -> PlaneWave:
-    """e^{i·k0·x} on a torus."""
+    """e^{i·k0·x} on a torus. With `band`, its spinor is projected onto that band."""
     return PlaneWave.parse({"k0": k0, "spinor": spinor, "band": band})
 
 

@@ -93,17 +93,35 @@ class Packet:
     def _band_sign(self) -> int:
         return -1 if self.wave.band == "+" else 1
 
-    def _band_spinor(self) -> np.ndarray:
+    def _band_projector(self) -> np.ndarray:
+        """Twice the projector onto the wave's band at k0."""
         hops, matrices = self._odd_part()
         odd = np.tensordot(np.exp(1j * (hops @ self.k0)), matrices, axes=1)
         gap = np.linalg.norm(odd[:, 0])
         if gap < 1e-9:
             raise InputError(
-                f"the bands touch at k0 = {self.k0.tolist()}: choose another k0, or give a spinor"
+                f"the bands touch at k0 = {self.k0.tolist()}: choose another k0, or give a spinor and no band"
             )
-        projector = np.eye(len(odd)) + self._band_sign * odd / gap
-        column = projector[:, np.argmax(np.round(projector.diagonal().real, 9))]
-        return column / np.linalg.norm(column)
+        return np.eye(len(odd)) + self._band_sign * odd / gap
+
+    def _band_spinor(self) -> np.ndarray:
+        """A plane wave's spinor in its band, or the one that a packet projects at each of its momenta.
+
+        If none is given, it is the part in the band of the component that has most there at k0.
+        """
+        projector = self._band_projector()
+        if self.wave.spinor is None:
+            column = projector[:, np.argmax(np.round(projector.diagonal().real, 9))]
+            return column / np.linalg.norm(column)
+        spinor = unit_spinor(self.wave.spinor, self.walk.size)
+        in_band = projector @ spinor
+        length = np.linalg.norm(in_band)
+        if length < 1e-6:
+            raise InputError(
+                f'initial.spinor has no part in the band "{self.wave.band}" at k0 = {self.k0.tolist()}: '
+                "choose the other band, or another spinor"
+            )
+        return spinor if isinstance(self.wave, Gaussian) else in_band / length
 
     def _offsets(self, grid: Grid, axis: int) -> np.ndarray:
         offsets = grid.coordinates(axis) - self.center[axis]
