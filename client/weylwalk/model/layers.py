@@ -26,7 +26,7 @@ from weylwalk.model.fields import (
     spelled,
 )
 from weylwalk.model.formulas.graph import Expr, apply, negation, where
-from weylwalk.model.formulas.scope import blaming
+from weylwalk.model.formulas.scope import Scope, blaming
 from weylwalk.model.formulas.values import Value, choose
 from weylwalk.model.messages import brief, suggestion
 from weylwalk.model.series import SeriesName
@@ -52,6 +52,16 @@ def _entries_as_text(coin: object) -> object:
 AS_TEXT = PlainSerializer(_entries_as_text)
 
 
+def _with_last_digits_repaired(matrix: Entries, scope: Scope) -> Entries:
+    """A coin whose formulas are all constant is repaired as one of numbers is. Any other stays as it is."""
+    entries = [entry for row in matrix for entry in row]
+    if any(entry.depends or scope.varies(entry.re, entry.im) for entry in entries):
+        return matrix
+    numbers = tuple(tuple(map(scope.constant, row)) for row in matrix)
+    repaired = coins.repaired(numbers)
+    return matrix if repaired == numbers else Mix.of((), np.array(repaired)).matrix
+
+
 def coin_entries(
     key: str, coin: CoinEntries, angle: float | str | None, size: int, lowering: Lowering
 ) -> tuple[Entries, rules.Rules]:
@@ -64,7 +74,8 @@ def coin_entries(
     matrix = tuple(tuple(map(scope.formula, *row)) for row in zip(keys, coin, strict=True))
     for r, c in np.ndindex(size, size):
         demands += rules.finite(keys[r][c], matrix[r][c], scope)
-    return matrix, rules.still_open((*demands, *rules.unitary(f"{key}.coin", matrix)), scope)
+    still_open = rules.still_open((*demands, *rules.unitary(f"{key}.coin", matrix)), scope)
+    return _with_last_digits_repaired(matrix, scope), still_open
 
 
 def for_each_component(
