@@ -146,7 +146,7 @@ def read_table(path: Path, potential: bool) -> Sites:
         raise InputError(f"{error}; {FORMATS}") from None
     lines = text.replace("−", "-").replace("\xa0", " ").replace("\u200b", "").split("\n")
     try:
-        header = find_header(path, lines)
+        header = find_header(path, lines, potential)
         sites = _Table(path, lines, header, potential).sites()
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}") from None

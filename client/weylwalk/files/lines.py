@@ -8,6 +8,7 @@ from pathlib import Path
 
 from weylwalk.errors import InputError
 from weylwalk.files.sites import FORMATS
+from weylwalk.model.messages import brief
 from weylwalk.model.numerals import parse_complex
 
 VALUE_COLUMN = re.compile(r"(re|im|psi)\d{1,2}|phi")
@@ -72,19 +73,33 @@ def is_known(name: str) -> bool:
     return name in ("x", "y", "z") or bool(VALUE_COLUMN.fullmatch(name))
 
 
-def _assumed_header(path: Path, lines: list[str]) -> Header:
+def _lack_of_header(path: Path, lines: list[str], potential: bool) -> InputError:
+    """The error for a table with no header that can be used. It names the column that is missing."""
+    example = "x,y,z,phi" if potential else "x,y,z,re0,im0,re1,im1"
+    for number, line in enumerate(lines[:_HEAD_LINES], 1):
+        fields = [field for field in re.split(r'[\s,;|"#%]+', line[:2000]) if field]
+        names = [field.lower() for field in fields]
+        if names and ("x" in names[:2] or VALUE_COLUMN.fullmatch(names[-1])):
+            values = "'phi'" if potential else "'re0' or 'psi0'"
+            missing = values if "x" in names else "'x'"
+            return InputError(
+                f"{path} has no column {missing}: line {number} names {brief(fields)}, "
+                f"and a header such as {example} is needed"
+            )
+    return InputError(f"{path} has no header such as {example} in its first {_HEAD_LINES} lines; {FORMATS}")
+
+
+def _assumed_header(path: Path, lines: list[str], potential: bool) -> Header:
     """With no header, only the seven columns of a Weyl state have a single reading."""
-    for _, line in rows(lines, 0):
+    for _, line in () if potential else rows(lines, 0):
         fields = split(line, delimiter_of(line))
         if len(fields) == 7 and all(parse_complex(field.replace(",", ".")) is not None for field in fields):
             return Header(["x", "y", "z", "re0", "im0", "re1", "im1"], 0)
         break
-    raise InputError(
-        f"{path} has no header such as x,y,z,re0,im0,re1,im1 in its first {_HEAD_LINES} lines; {FORMATS}"
-    )
+    raise _lack_of_header(path, lines, potential)
 
 
-def find_header(path: Path, lines: list[str]) -> Header:
+def find_header(path: Path, lines: list[str], potential: bool) -> Header:
     """Of the lines above the numbers that name columns, the most likely. A comment may name some too."""
     found, width = [], 0
     for number, line in enumerate(lines[:_HEAD_LINES], 1):
@@ -95,7 +110,7 @@ def find_header(path: Path, lines: list[str]) -> Header:
             width = len(split(row.rstrip(" \t,;|"), delimiter_of(row)))
             break
     if not found:
-        return _assumed_header(path, lines)
+        return _assumed_header(path, lines, potential)
 
     def likelihood(header: Header) -> tuple[bool, ...]:
         known = [is_known(name) or bool(INDEX_COLUMN.fullmatch(name)) for name in header.names]
