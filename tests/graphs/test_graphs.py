@@ -204,8 +204,8 @@ CUBE = {"kind": "graph", "family": "hypercube", "size": 3}
             for edges, message in [
                 (nx.DiGraph(TRIANGLE), "from 0 to 1 and none back"),
                 (scipy.sparse.csr_array(np.tri(3)), r"has \(1, 0\) and not \(0, 1\)"),
-                (1 - np.eye(3), "may be an adjacency matrix"),
-                (1 - np.eye(4), "as a SciPy sparse array"),
+                (np.ones((3, 3)), "may be an adjacency matrix"),
+                (np.ones((5, 4)), "or a row of a square adjacency matrix"),
                 (nx.Graph({0: [1], 2: []}), "the vertex 2 is isolated"),
                 ([["a", "b"]], "no vertex 2; its 2 labels run from 'a' to 'b'"),
                 ([[0, 1.5]], "a vertex is a whole number"),

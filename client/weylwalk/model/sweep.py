@@ -10,6 +10,7 @@ from typing import Any
 from weylwalk.errors import InputError
 from weylwalk.model.fields import MAX_VALUES, NAMED_TABLES, Frozen, fold_keys, listed
 from weylwalk.model.formulas.scope import blaming
+from weylwalk.model.graphs.edges import as_network, edge_rows, has_named_columns
 from weylwalk.model.inputs import Held
 from weylwalk.model.messages import brief
 from weylwalk.model.ranges import expanded, is_range
@@ -56,6 +57,16 @@ def _dotted(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str
             yield prefix + key, value
 
 
+def _with_edges_as_rows(name: str, value: object) -> object:
+    """A sweep's values become plain lists, which would lose the names of the columns of a table of edges."""
+    if name == "walk" and isinstance(value, Mapping):
+        return {key: _with_edges_as_rows(f"walk.{key}", item) for key, item in fold_keys(value).items()}
+    if name == "walk.edges" and has_named_columns(value):
+        with blaming(f"sweep.{name}"):
+            return edge_rows(as_network(value))
+    return value
+
+
 def sweep_axes(sweep: object) -> dict[str, list[object]]:
     """The values of each parameter, by its dotted name."""
     if not isinstance(sweep, Mapping) or not sweep:
@@ -68,7 +79,7 @@ def sweep_axes(sweep: object) -> dict[str, list[object]]:
             raise InputError(f"sweep.{name} must be a list of at least one value, found {brief(values)}")
         if name in axes:
             raise InputError(f"sweep.{name} is given twice")
-        axes[name] = values
+        axes[name] = [_with_edges_as_rows(name, value) for value in values]
     if (jobs := math.prod(map(len, axes.values()))) > MAX_JOBS:
         raise InputError(f"the sweep makes {jobs} jobs; the limit is {MAX_JOBS}")
     return as_data(axes)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from weylwalk.errors import InputError, warn
+from weylwalk.model.graphs.columns import columns_by_name, names_an_end
 from weylwalk.model.graphs.network import Label, Network
 from weylwalk.model.messages import brief, is_one_line
 
@@ -17,6 +18,7 @@ MAX_LABEL = 100
 MAX_WEIGHT = 1e12
 _WHOLE = re.compile(r"([-+]?(?:0|[1-9][0-9]{0,17}))(?:\.0+)?")
 _DIRECTED = "a walk needs each edge in both directions"
+_FORMS = "a file, a list of pairs, a DataFrame, a NetworkX graph or an adjacency matrix"
 
 
 def label_of(value: object) -> Label:
@@ -104,41 +106,115 @@ def _weights(values: Sequence[object]) -> np.ndarray:
     return np.array(values, float)
 
 
-def _from_rows(rows: Sequence[Any]) -> Network:
+def is_small_adjacency(table: np.ndarray) -> bool:
+    """Whether a 3 × 3 table of numbers is an adjacency matrix, and not three weighted edges.
+
+    A symmetric table with a diagonal of zeros makes no sense as edges: its second row would repeat
+    the first, and its third would have the weight 0. Nor can a vertex be a fraction.
+    """
+    if not np.array_equal(table, table.T):
+        return False
+    ends = table[:, :2]
+    return not table.diagonal().any() or not np.array_equal(ends, ends.round())
+
+
+def may_be_adjacency(table: np.ndarray) -> bool:
+    """Whether a square table of numbers looks like an adjacency matrix: symmetric, or all 0 and 1."""
+    symmetric = np.allclose(table, table.T, rtol=1e-6, atol=0, equal_nan=True)
+    return symmetric or bool(np.isin(table, (0, 1)).all())
+
+
+def _from_square(table: np.ndarray) -> Network:
+    """From a dense square that is too wide for rows of edges."""
+    if not may_be_adjacency(table):
+        raise InputError(
+            f"the {len(table)} × {len(table)} table is not symmetric, so it is no adjacency matrix: "
+            "give A + A.T, or if its rows are edges, only [u, v] or [u, v, weight] of each"
+        )
+    return from_adjacency(table)
+
+
+def _square_table(rows: Sequence[Any]) -> np.ndarray | None:
+    """The rows as an array, if they form a square of numbers with a side of at least 3."""
+    if len(rows) < 3 or not all(isinstance(row, list | tuple) and len(row) == len(rows) for row in rows):
+        return None
+    if not all(isinstance(entry, numbers.Real) for row in rows for entry in row):
+        return None
+    with suppress(OverflowError):
+        return np.array(rows, float)
+    return None
+
+
+def _from_edge_rows(rows: Sequence[Any]) -> Network:
+    """From rows [u, v], [u, v, weight], or [u, v, attributes] as `graph.edges(data=True)` gives them."""
     for n, row in enumerate(rows):
         if not isinstance(row, list | tuple) or len(row) not in (2, 3):
+            advice = "; if each column is an edge, give the transpose" if len(rows) == 2 else ""
             raise InputError(
-                f"entry {n} is {brief(row)}, and not [u, v] or [u, v, weight]; "
-                "give an adjacency matrix as a SciPy sparse array"
+                f"entry {n} is {brief(row)}, and not [u, v], [u, v, weight] "
+                f"or a row of a square adjacency matrix{advice}"
             )
     ends = labels_of(end for row in rows for end in row[:2])
-    weights = _weights([row[2] if len(row) == 3 else 1 for row in rows])
-    if len(rows) == 3 and all(len(row) == 3 for row in rows) and {*ends.tolist(), *weights} <= {0, 1}:
-        raise InputError("this may be an adjacency matrix or three weighted edges: give a SciPy sparse array")
+    thirds = (row[2] if len(row) == 3 else 1 for row in rows)
+    weights = _weights([third.get("weight", 1) if isinstance(third, dict) else third for third in thirds])
     return from_ends(ends, weights)
 
 
-def _from_sparse(matrix: Any) -> Network:
+def _from_rows(rows: Sequence[Any]) -> Network:
+    """From rows that are edges, or that form an adjacency matrix."""
+    table = _square_table(rows)
+    if table is None:
+        return _from_edge_rows(rows)
+    if len(table) > 3 or is_small_adjacency(table):
+        return _from_square(table)
+    if np.isin(table, (0, 1)).all():
+        raise InputError("this may be an adjacency matrix or three weighted edges: give a SciPy sparse array")
+    if may_be_adjacency(table):
+        warn("the rows are read as three weighted edges; if they are a matrix, give a SciPy sparse array")
+    return _from_edge_rows(rows)
+
+
+def from_adjacency(matrix: Any, labels: np.ndarray | None = None) -> Network:
+    """Make the graph of a dense or sparse adjacency matrix. Without `labels`, its rows count from 0."""
+    from scipy.sparse import csr_array
+
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind not in "biuf":
         raise InputError(f"an adjacency matrix must be square and real, found {matrix.dtype} {matrix.shape}")
-    matrix = matrix.tocsr(copy=True)
+    if isinstance(matrix, np.ndarray) and matrix.dtype.kind == "f":
+        matrix = matrix.astype(float, copy=False)  # SciPy has no sparse arrays in half precision.
+    matrix = csr_array(matrix, copy=True)
     matrix.sum_duplicates()
+    if not np.isfinite(matrix.data).all():
+        raise InputError(
+            "the adjacency matrix has an entry that is not finite: write 0 where there is no edge"
+        )
+    names = np.arange(matrix.shape[0]) if labels is None else labels
     pattern = matrix != 0
     if (alone := (pattern > pattern.T).tocoo()).nnz:
-        u, v = alone.row[0], alone.col[0]
+        u = brief(names[alone.row[0]].item())
+        v = brief(names[alone.col[0]].item())
         raise InputError(f"the matrix has ({u}, {v}) and not ({v}, {u}), but {_DIRECTED}: give A + A.T")
     entries = matrix.tocoo()
     once = (entries.row <= entries.col) & (entries.data != 0)
-    return _joined(np.arange(matrix.shape[0]), entries.row[once], entries.col[once], entries.data[once] * 1.0)
+    tails = entries.row[once]
+    heads = entries.col[once]
+    weights = entries.data[once] * 1.0
+    if labels is None:
+        return _joined(names, tails, heads, weights)
+    ordered, places = np.unique(labels, return_inverse=True)
+    if len(ordered) < len(labels):
+        raise InputError("two rows of the adjacency matrix have the same label: rename one")
+    return _joined(ordered, places[tails], places[heads], weights)
 
 
-def _from_networkx(graph: Any) -> Network:
+def from_networkx(graph: Any) -> Network:
+    """Make the graph of a NetworkX graph, with its isolated nodes and the weights of its loops."""
     edges = list(graph.edges(data="weight", default=1))
     for u, v, _ in edges if graph.is_directed() else ():
         if not graph.has_edge(v, u):
             raise InputError(
                 f"the graph has an arc from {brief(u)} to {brief(v)} and none back, but {_DIRECTED}: "
-                "give graph.to_undirected()"
+                "make it undirected, as graph.to_undirected() of NetworkX does"
             )
     labels, places = labels_of(graph), {node: n for n, node in enumerate(graph)}
     if len(np.unique(labels)) < len(labels):
@@ -147,20 +223,84 @@ def _from_networkx(graph: Any) -> Network:
     return from_ends(labels[np.array(ends, int)], _weights([edge[2] for edge in edges]), len(labels))
 
 
+def _from_named_columns(names: Sequence[object], rows: Sequence[Any]) -> Network:
+    """From a table with a header. If the names do not say where the vertices are, they come first."""
+    header = [str(name) for name in names]
+    in_order = len(header) == 3 and all(map(names_an_end, header[:2]))
+    if in_order and all(isinstance(row[2], numbers.Real) for row in rows):
+        return _from_edge_rows(rows)
+    columns = columns_by_name(header)
+    if columns is None:
+        if len(names) > 3 and len(names) != len(rows):
+            raise InputError(f"name the two columns of {brief(names)} that hold vertices source and target")
+        return _from_rows(rows)
+    if columns.direction is not None and any(
+        str(row[columns.direction]).lower() == "directed" for row in rows
+    ):
+        warn("the column 'type' says that edges are directed, but each is taken in both directions")
+    used = columns.ends if columns.weight is None else (*columns.ends, columns.weight)
+    return _from_edge_rows([[row[column] for column in used] for row in rows])
+
+
+def _from_data_frame(frame: Any) -> Network:
+    """From a pandas table of edges, or an adjacency matrix whose rows and columns have the same labels."""
+    names = list(frame.columns)
+    values = np.asarray(frame)
+    square = len(names) == len(values) and hasattr(frame, "index")
+    if square and [str(name) for name in names] == [str(name) for name in frame.index]:
+        # A small table of edges with pandas's default names has the same labels on both sides too.
+        unnamed = len(names) <= 3 and names == list(range(len(names)))
+        return _from_array(values) if unnamed else from_adjacency(values, labels_of(names))
+    if len(names) == 2 and values.dtype.kind == "i":
+        return _from_array(values)
+    # Column by column, large whole numbers are not rounded to the type of the weights.
+    columns = [np.asarray(frame[name]).tolist() for name in names]
+    return _from_named_columns(names, list(zip(*columns, strict=True)))
+
+
+def _from_array(array: np.ndarray) -> Network:
+    if array.dtype.names and array.ndim == 1:
+        return _from_named_columns(array.dtype.names, array.tolist())
+    if array.ndim == 0:
+        raise InputError(f"must be {_FORMS}; found {brief(array.tolist())}")
+    if array.dtype.kind == "i" and array.shape[1:] == (2,):
+        return from_ends(array.astype(np.int64, copy=False).ravel())
+    square = array.shape == (len(array), len(array))
+    if square and (array.dtype.kind == "b" or (len(array) > 3 and array.dtype.kind in "iufc")):
+        return _from_square(array)
+    return _from_rows([row.tolist() if isinstance(row, np.ndarray) else row for row in array.tolist()])
+
+
+def has_named_columns(value: object) -> bool:
+    """Whether this is a DataFrame or a structured array, whose meaning may rest on its columns' names."""
+    names = getattr(getattr(value, "dtype", None), "names", None)
+    return hasattr(value, "__array__") and bool(names or hasattr(value, "columns"))
+
+
+def edge_rows(network: Network) -> list[list[Label | float]]:
+    """List a graph as rows that `as_network` reads back. An isolated vertex gets a loop of weight 0."""
+    names = network.names
+    tails = np.arange(network.vertices).repeat(network.degrees)
+    once = tails < network.heads
+    rows = np.column_stack([names[tails[once]], names[network.heads[once]]]).tolist()
+    loops = np.zeros(network.vertices) if network.loops is None else network.loops
+    for vertex in np.flatnonzero((loops > 0) | (network.degrees == 0)):
+        rows.append([names[vertex].item(), names[vertex].item(), loops[vertex].item()])
+    return rows
+
+
 def as_network(value: Any) -> Network:
-    """From rows [u, v] or [u, v, weight], a NetworkX graph, or a SciPy sparse adjacency matrix."""
+    """Make a graph from rows of edges, a DataFrame, a NetworkX graph or an adjacency matrix."""
     if not isinstance(value, type):
+        # A DataFrame comes first, because each of its columns is an attribute.
+        if hasattr(value, "columns") and hasattr(value, "__array__"):
+            return _from_data_frame(value)
         if hasattr(value, "is_directed") and hasattr(value, "edges"):
-            return _from_networkx(value)
+            return from_networkx(value)
         if hasattr(value, "tocsr"):
-            return _from_sparse(value)
+            return from_adjacency(value)
         if hasattr(value, "__array__"):
-            value = np.asarray(value)
-            if value.dtype.kind == "i" and value.shape[1:] == (2,):
-                return from_ends(value.astype(np.int64, copy=False).ravel())
-            value = value.tolist()
+            return _from_array(np.asarray(value))
         if isinstance(value, Iterable) and not isinstance(value, str | bytes | range | dict):
             return _from_rows([row.tolist() if isinstance(row, np.ndarray) else row for row in value])
-    raise InputError(
-        f"must be a file, a list of pairs, a NetworkX graph or a SciPy sparse matrix; found {brief(value)}"
-    )
+    raise InputError(f"must be {_FORMS}; found {brief(value)}")
