@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import weylwalk as ww
 from weylwalk.errors import WeylwalkWarning
-from weylwalk.files.graphs.edge_lists import read_edges
+from weylwalk.files.graphs.reading import read_graph
 from weylwalk.model.graphs.edges import as_network
 
 EDGES = [[10, 2], [2, 3], [3, 10], [3, 3, 0.5]]
@@ -19,7 +19,7 @@ EDGES = [[10, 2], [2, 3], [3, 10], [3, 3, 0.5]]
 
 def read(directory, content):
     (path := directory / "edges.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_edges(path).digest
+    return read_graph(path).digest
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def test_what_networkx_and_pandas_write(tmp_path):
         lambda: pd.DataFrame(EDGES, columns=["a", "b", "weight"]).to_csv(path, index=False),
     ):
         write()
-        assert read_edges(path).digest == as_network(EDGES).digest
+        assert read_graph(path).digest == as_network(EDGES).digest
 
 
 @given(
@@ -62,7 +62,7 @@ def test_text_labels_come_back(tmp_path_factory, labels, delimiter):
     edges, path = [[labels[0], other] for other in labels[1:]], tmp_path_factory.getbasetemp() / "labels.csv"
     with path.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file, delimiter=delimiter, quoting=csv.QUOTE_ALL).writerows([["source", "target"], *edges])
-    assert read_edges(path).labels.tolist() == sorted(labels)
+    assert read_graph(path).labels.tolist() == sorted(labels)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,6 @@ def test_text_labels_come_back(tmp_path_factory, labels, delimiter):
         ("1,2\n2,1.23E+11\n", "line 2: the vertex .* is not a plain"),
         ("1,2\n2,2,heavy\n", "line 2: the weight 'heavy' is not a number"),
         ("Source,Target,Type\n1,2,Directed\n", "line 2: the edge is directed"),
-        ("%%MatrixMarket matrix coordinate pattern symmetric\n3 3 2\n2 1\n3 2", "Matrix Market"),
         ("source,target\n", "no edges"),
         ("", "no edges"),
     ],

@@ -5,7 +5,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from weylwalk.errors import InputError
-from weylwalk.files.graphs.edge_lists import read_edges
+from weylwalk.files.graphs.reading import read_graph
 from weylwalk.model.arguments import as_path
 from weylwalk.model.fields import fold_keys
 from weylwalk.model.formulas.scope import blaming
@@ -33,7 +33,7 @@ class GraphResolver:
     """The jobs of a sweep share the reading of a file, and the building of a family's graph."""
 
     def __init__(self) -> None:
-        self._read, self._build = lru_cache(64)(read_edges), lru_cache(1)(Family.network)
+        self._read, self._build = lru_cache(64)(read_graph), lru_cache(1)(Family.network)
 
     def resolve(self, keys: Mapping[str, object]) -> tuple[GraphJob, dict[str, Network]]:
         spec = GraphJob.parse(keys)

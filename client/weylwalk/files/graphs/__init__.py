@@ -1,1 +1,1 @@
-"""Edge lists in, and the results of walks on groups and graphs out."""
+"""Graphs in, and the results of walks on groups and graphs out."""

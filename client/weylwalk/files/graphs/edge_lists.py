@@ -1,206 +1,273 @@
-"""Lists of edges as people really save them. What could be read in two ways is refused, with its line."""
+"""Lists of edges as people really save them. What could be read in two ways gets an error or a warning."""
 
-import csv
 import re
-import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from itertools import islice
-from pathlib import Path
 
 import numpy as np
 
 from weylwalk.errors import InputError, warn
-from weylwalk.files.lines import INDEX_COLUMN, split
-from weylwalk.files.text import read_text
-from weylwalk.model.formulas.scope import blaming
-from weylwalk.model.graphs.edges import from_ends, label_of, labels_of
-from weylwalk.model.graphs.network import Label, Network
+from weylwalk.files.graphs.fields import parse_labels, parse_weight
+from weylwalk.files.graphs.numbered import MAX_ISOLATED
+from weylwalk.files.graphs.rows import HEAD_ROWS, NUMBER, Row, Table
+from weylwalk.model.graphs.columns import Columns, columns_by_name, names_an_end, names_the_weight
+from weylwalk.model.graphs.edges import from_ends
+from weylwalk.model.graphs.network import Network
 from weylwalk.model.messages import brief
 
-MAX_BYTES = 500 * 10**6
-_HEAD_ROWS = 50
-_END = r"(from|to|source|target|src|dst|dest|destination|tail|head|start|end)"
-_END_COLUMN = re.compile(rf"{_END}(node|vertex)?(id)?|(node|vertex|id|[vn])([12ab]|{_END})|[uvij]")
-_WEIGHT_COLUMN = re.compile(r"weights?|w")
-_COMMENT = re.compile(r'"?[#%](?!N/A|[A-Z/0]{3,8}[!?])')
-_AFTER_EDGE = re.compile(r"\s+#\s.*|[\s,;]+\{(?:.*'weight': (?:np\.\w+\()?([^,)}]+))?.*\}$")
-"""A comment, or the attributes that NetworkX writes."""
 _NUMERAL = re.compile(r"[-+]?[0-9]+")
-_NO_LABEL = re.compile(r"|NA|NaN|nan|NULL|null|None|n/a|#?N/A|#[A-Z/0]{3,8}[!?]")
-_SPOILT = re.compile(r"[-+]?[0-9][0-9.,' ]*([eE][-+]?[0-9]+)?")
-_POWER = re.compile(r"[-+]?[0-9](\.[0-9]{1,30})?[eE]\+?[0-9]{1,2}")
+_COUNT = re.compile(r"[0-9]{1,12}")
+_KONECT_BANNER = re.compile(r"% ?(?P<kind>sym|asym|bip) \w+")
+_KONECT_SIZES = re.compile(r"% ?\d+ (?P<left>\d{1,12}) \d+")
 _ADD_HEADER = "put the header source,target above the edges"
-
-Row = tuple[int, list[str]]
-
-
-def _lines(text: str) -> Iterator[tuple[int, str]]:
-    for number, line in enumerate(text.split("\n"), 1):
-        if line.strip(' \t,;|"') and not _COMMENT.match(line.lstrip()) and not line.startswith("sep="):
-            yield number, line
-
-
-def _delimiter(lines: Sequence[str]) -> str:
-    """The first that half the lines have. A title, or a label, may hold any of the others."""
-    bare = [re.sub(r'"[^"]*"|\{.*\}', "x", line.strip()) for line in lines]
-    return next((mark for mark in "\t;|," if 2 * sum(mark in line for line in bare) >= len(bare)), " ")
-
-
-def _rows(text: str) -> list[Row]:
-    lines = list(_lines(text))
-    delimiter, rows = _delimiter([line for _, line in lines[-_HEAD_ROWS:]]), []
-    for number, line in lines:
-        if "#" in line or "{" in line:
-            line = _AFTER_EDGE.sub(lambda after: delimiter + after[1] if after[1] else "", line)
-        fields = split(line, delimiter)
-        while fields and not fields[-1]:
-            fields.pop()
-        rows.append((number, fields))
-    return rows
 
 
 @dataclass(frozen=True)
-class _Columns:
-    """Where the two ends and the weight are, in the rows from `start` on."""
+class _Edges:
+    """The labels u, v of each edge in turn, and the weight of each edge."""
 
-    start: int
-    width: int
-    ends: tuple[int, int] = (0, 1)
-    weight: int | None = 2
-    direction: int | None = None
+    ends: np.ndarray
+    weights: np.ndarray
 
-
-def _named_columns(rows: Sequence[Row], place: int) -> _Columns:
-    number, fields = rows[place]
-    names = [re.sub(r"[\s_.-]", "", name.lower()) for name in fields]
-    following = [len(own) for _, own in rows[place + 1 : place + _HEAD_ROWS]]
-    if following and {*following} == {len(names) + 1}:
-        raise InputError(
-            f"line {number} names {len(names)} columns, and the rows have one more: "
-            "name it, as `index` or `weight`"
-        )
-    ends = [n for n, name in enumerate(names) if _END_COLUMN.fullmatch(name)]
-    weight = next((n for n, name in enumerate(names) if _WEIGHT_COLUMN.fullmatch(name)), None)
-    others = [n for n, name in enumerate(names) if n != weight and not INDEX_COLUMN.fullmatch(name)]
-    if len(ends := ends if len(ends) == 2 else others) != 2:
-        raise InputError(
-            f"line {number}: name the two columns of {brief(fields)} that hold vertices source and target"
-        )
-    direction = names.index("type") if "type" in names else None
-    if unused := [fields[n] for n in others if n not in (*ends, direction)]:
-        warn(f"ignoring the columns {brief(unused)} of the edges")
-    return _Columns(place + 1, len(names), (ends[0], ends[1]), weight, direction)
+    def network(self, vertices: np.ndarray | None = None) -> Network:
+        """Build the graph. It has all of `vertices`, even those that no edge reaches."""
+        if vertices is None:
+            return from_ends(self.ends, self.weights)
+        return from_ends(np.concatenate([self.ends, vertices]), self.weights, isolated=len(vertices))
 
 
-def _columns(rows: Sequence[Row]) -> _Columns:
-    """A header has the usual names, or stands above numbers, or has no name for the column of an index."""
-    for place, (_, fields) in enumerate(rows[:_HEAD_ROWS]):
-        usual = [name for name in fields if _END_COLUMN.fullmatch(re.sub(r"[\s_.-]", "", name.lower()))]
-        others = (own for _, own in islice(rows, place + 1, None) if own != fields)
-        if len(usual) >= 2 and not any(name in own for own in others for name in usual):
-            return _named_columns(rows, place)
-        if fields and all(map(_NUMERAL.fullmatch, fields)):
-            break
-    place = next((n for n, (_, fields) in enumerate(rows) if len(fields) > 1), 0)
-    (number, fields), later = rows[place], {end for _, own in rows[place + 1 :] for end in own[:2]}
-    numbered = later and all(map(_SPOILT.fullmatch, later))
-    if not fields[0] or (numbered and not any(map(_SPOILT.fullmatch, fields))):
-        return _named_columns(rows, place)
-    if not later & {*fields[:2]} and not any(map(_SPOILT.fullmatch, fields[:2])):
-        raise InputError(f"line {number}: {brief(fields)} may be a header or an edge: {_ADD_HEADER}")
-    if len(fields) == 3 and [own[0] for _, own in rows] in (
-        [str(n + k) for n in range(len(rows))] for k in (0, 1)
-    ):
-        raise InputError(
-            f"the first of three columns may count the rows, or the last hold weights: {_ADD_HEADER}"
-        )
-    return _Columns(place, 3)
-
-
-def _weight(field: str) -> float:
-    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", field):
-        raise InputError(f"the weight {field!r} may have a thousands separator: write the plain number")
-    try:
-        return float(field.replace(",", ".") or 1)
-    except ValueError:
-        raise InputError(f"the weight {brief(field)} is not a number") from None
-
-
-def _label(text: str) -> Label:
-    """A number in powers of ten, as `numpy.savetxt` writes it, must have all its digits."""
-    if _NO_LABEL.fullmatch(text):
-        raise InputError(f"a vertex is missing, found {text!r}")
-    if (
-        _POWER.fullmatch(text)
-        and (number := Decimal(text)) == int(number)
-        and int(number.as_tuple().exponent) <= 0
-    ):
-        return label_of(int(number))
-    return label_of(text)
-
-
-def _labels(texts: Sequence[str], line_of: Callable[[str], str]) -> np.ndarray:
-    """Text among numbers, or two spellings of a name, are more often a slip than what is meant."""
-    labels: dict[str, Label] = {}
-    for text in texts:
-        try:
-            labels[text] = _label(text)
-        except InputError as error:
-            raise InputError(f"{line_of(text)}: {error}") from None
-    names = [text for text, label in labels.items() if isinstance(label, str)]
-    grouped = [text for text in texts if text.endswith(".000")] if any(map(str.isdecimal, texts)) else []
-    for text in (*grouped, *names) if len(names) < len(texts) else ():
-        if _SPOILT.fullmatch(text) and not text.isdecimal():
-            raise InputError(
-                f"{line_of(text)}: the vertex {text!r} is not a plain whole number, as others are"
-            )
-    if 0 < 2 * len(names) < len(texts):
-        warn(f"{line_of(names[0])} of the edges has the vertex {names[0]!r} among numbers")
-    spellings: dict[str, str] = {}
-    for text in names:
-        other = spellings.setdefault(unicodedata.normalize("NFKC", text).casefold().strip(". "), text)
-        if labels[other] != labels[text]:
-            warn(f"{line_of(text)} of the edges has {text!r}, which is another vertex than {other!r}")
-            break
-    return labels_of(labels.values())
-
-
-def _network(rows: Sequence[Row], columns: _Columns) -> Network:
-    (u, v), weight, direction = columns.ends, columns.weight, columns.direction
-    ends, weights, least = list[str](), np.ones(len(rows)), max(u, v) + 1
+def _parse(rows: Sequence[Row], columns: Columns) -> _Edges:
+    u, v = columns.ends
+    weight = columns.weight
+    direction = columns.direction
+    least = max(u, v) + 1
+    ends: list[str] = []
+    weights = np.ones(len(rows))
     for n, (number, fields) in enumerate(rows):
         if not least <= len(fields) <= columns.width:
+            advice = "; name the file .adjlist if it lists neighbours" if len(fields) > columns.width else ""
             raise InputError(
-                f"line {number}: {brief(fields)} is not an edge, which has two vertices and perhaps a weight"
+                f"line {number}: {brief(fields)} is not an edge, "
+                f"which has two vertices and perhaps a weight{advice}"
             )
         ends += fields[u], fields[v]
         if weight is not None and weight < len(fields):
-            with blaming(f"line {number}"):
-                weights[n] = _weight(fields[weight])
+            try:
+                weights[n] = parse_weight(fields[weight])
+            except InputError as error:
+                raise InputError(f"line {number}: {error}") from None
         if direction is not None and direction < len(fields) and fields[direction].lower() == "directed":
             raise InputError(
                 f"line {number}: the edge is directed, but a walk needs both directions: drop that column"
             )
     places = {text: n for n, text in enumerate(dict.fromkeys(ends))}
-    labels = _labels(list(places), lambda text: f"line {rows[ends.index(text) // 2][0]}")
-    return from_ends(labels[np.fromiter(map(places.get, ends), int, len(ends))], weights)
+    labels = parse_labels(list(places), lambda text: f"line {rows[ends.index(text) // 2][0]}")
+    return _Edges(labels[np.fromiter(map(places.get, ends), int, len(ends))], weights)
 
 
-def read_edges(path: Path) -> Network:
-    text, guessed = read_text(path, MAX_BYTES)
-    with blaming(str(path)):
-        if text.startswith("%%MatrixMarket"):
-            raise InputError("it is a Matrix Market file: read it with scipy.io.mmread, and pass the matrix")
-        if guessed:
-            warn(f"{path} is not Unicode, so it is read as Windows-1252: UTF-8 is safer for labels")
-        try:
-            rows = _rows(text.replace("−", "-").replace("\xa0", " ").replace("\u200b", ""))
-        except csv.Error as error:
-            raise InputError(f"it is not a table: {error}") from None
-        if not rows:
-            raise InputError("it has no edges")
-        columns = _columns(rows)
-        header = rows[columns.start - 1][1] if columns.start else None
-        return _network([row for row in rows[columns.start :] if row[1] != header], columns)
+def _header_place(rows: Sequence[Row]) -> int | None:
+    """The index of the row that is a header, if there is one.
+
+    A header has the usual names, or stands above numbers, or has no name for the column of an index.
+    """
+    for place, (_, fields) in enumerate(rows[:HEAD_ROWS]):
+        usual = [name for name in fields if names_an_end(name)]
+        others = (own for _, own in islice(rows, place + 1, None) if own != fields)
+        if len(usual) >= 2 and not any(name in own for own in others for name in usual):
+            return place
+        if fields and all(map(_NUMERAL.fullmatch, fields)):
+            break
+    place = _first_wide_row(rows)
+    number, fields = rows[place]
+    if not fields or not fields[0]:
+        # Other numbers than pandas's default names are an edge that lacks a vertex.
+        names = fields[1:]
+        is_default = names == [str(n) for n in range(len(names))]
+        return place if is_default or not all(map(NUMBER.fullmatch, names)) else None
+    if any(map(NUMBER.fullmatch, fields[:2])):
+        return None
+    later = {end for _, own in rows[place + 1 :] for end in own[:2]}
+    if later and all(map(NUMBER.fullmatch, later)) and not any(map(NUMBER.fullmatch, fields)):
+        return place
+    if not later & {*fields[:2]}:
+        raise InputError(f"line {number}: {brief(fields)} may be a header or an edge: {_ADD_HEADER}")
+    return None
+
+
+def _first_wide_row(rows: Sequence[Row]) -> int:
+    """The index of the first row that is more than a title."""
+    return next((n for n, (_, fields) in enumerate(rows) if len(fields) > 1), 0)
+
+
+def _warn_of_edges_above(rows: Sequence[Row], place: int) -> None:
+    """What stands above a header is taken for titles, so say if one of them shares a label with the edges."""
+    for number, fields in rows[:place]:
+        if len(fields) == len(rows[place][1]) and any(
+            end in own for other, own in rows if other != number for end in fields[:2] if end
+        ):
+            warn(
+                f"line {number} of the edges fits the table, but is skipped, because line {rows[place][0]} "
+                f"is taken for the header: if both are edges, {_ADD_HEADER}"
+            )
+            return
+
+
+def _parse_below_header(rows: Sequence[Row], place: int) -> _Edges:
+    number, header = rows[place]
+    following = {len(own) for _, own in rows[place + 1 : place + HEAD_ROWS]}
+    if following == {len(header) + 1}:
+        raise InputError(
+            f"line {number} names {len(header)} columns, and the rows have one more: "
+            "name it, as `index` or `weight`"
+        )
+    columns = columns_by_name(header)
+    if columns is None:
+        raise InputError(
+            f"line {number}: name the two columns of {brief(header)} that hold vertices source and target"
+        )
+    _warn_of_edges_above(rows, place)
+    return _parse([row for row in rows[place + 1 :] if row[1] != header], columns)
+
+
+def _commented_header(table: Table, first: Row) -> Columns | None:
+    """The columns as the comment just above them names them, which is how `numpy.savetxt` writes a header."""
+    first_line, fields = first
+    above = [line for number, line in table.comments if number < first_line]
+    names = re.findall(r'[^\s,;|"#%]+', above[-1]) if above else []
+    ends = [n for n, name in enumerate(names) if names_an_end(name)]
+    unknown = [name for name in names if not names_an_end(name) and not names_the_weight(name)]
+    if len(names) != len(fields) or len(ends) != 2 or len(unknown) > 1:
+        return None
+    if ends == [0, 1] and unknown == names[2:3]:
+        return Columns() if len(names) == 3 else None
+    return columns_by_name(names)
+
+
+def _may_begin_with_index(rows: Sequence[Row]) -> bool:
+    """Whether the first of three or four columns counts the rows, and the third may hold vertices."""
+    fields = rows[0][1]
+    if len(fields) not in (3, 4) or ("." in fields[2] and fields[1].isdecimal()):
+        return False
+    first = 0 if fields[0] == "0" else 1
+    return all(own[:1] == [str(n)] for n, (_, own) in enumerate(rows, first))
+
+
+def _unnamed_columns(rows: Sequence[Row]) -> Columns:
+    """The layout of a table with no header: two vertices, a weight, and a fourth column such as a time."""
+    width = len(rows[0][1])
+    if width == 4 and all(field in ("0", "1", "") for _, own in rows for field in own):
+        return Columns()  # This is a matrix that is not whole, and will be refused.
+    if width != 4 or any(len(own) != 4 for _, own in rows):
+        return Columns()
+    warn("ignoring the fourth column of the edges, and taking the third for weights: a header can name them")
+    return Columns(width=4)
+
+
+def _first_comment(table: Table, pattern: re.Pattern[str]) -> re.Match[str] | None:
+    """The first comment of this form, even if a spreadsheet has split it into cells."""
+    texts = (" ".join(re.findall(r'[^\s,;"]+', line)) for _, line in table.comments)
+    return next(filter(None, map(pattern.fullmatch, texts)), None)
+
+
+def _apply_konect_banner(table: Table, kind: str, edges: _Edges) -> _Edges:
+    """Believe the banner of the KONECT collection. In a bipartite list, each side counts from 1."""
+    if kind == "asym":
+        warn("the banner of the edges says that they are directed, but each is taken in both directions")
+    if kind != "bip" or not len(edges.ends):
+        return edges
+    if edges.ends.dtype.kind != "i" or edges.ends.min() < 1:
+        raise InputError("its banner says that it is bipartite, so each side's vertices must count from 1")
+    sizes = _first_comment(table, _KONECT_SIZES)
+    ends = edges.ends.copy()
+    ends[1::2] += max(ends[::2].max(), int(sizes["left"]) if sizes else 0)
+    return _Edges(ends, edges.weights)
+
+
+def _declared_vertices(count: int, ends: np.ndarray) -> np.ndarray | None:
+    """The vertices from 1, or else from 0, that a line of sizes declares. None if an edge has others."""
+    if ends.dtype.kind != "i" or not len(ends) or ends.min() < 0:
+        return None
+    first = min(1, ends.min())
+    if not ends.max() < first + count <= len(ends) + MAX_ISOLATED:
+        return None
+    return np.arange(first, first + count)
+
+
+def _read_below_sizes(rows: Sequence[Row], *, expected: bool) -> Network | None:
+    """Read the edges below a line `vertices edges`, or `rows columns entries`. None if there is no such line.
+
+    That line is known by its counts, and by being `expected` or by lacking the weight that all edges have.
+    If it could as well be an edge, it is one, with a warning.
+    """
+    number, sizes = rows[0]
+    if len(rows) < 2 or len(sizes) not in (2, 3) or not all(map(_COUNT.fullmatch, sizes)):
+        return None
+    if len(sizes) == 3 and sizes[0] != sizes[1]:
+        return None
+    listed = len(rows) - 1
+    counted = int(sizes[-1]) == listed
+    stands_out = len(sizes) == 2 and all(len(own) == 3 for _, own in islice(rows, 1, None))
+    if not counted and not expected and not (stands_out and listed > 2):
+        return None
+    edges = _parse(rows[1:], Columns())
+    only_loops = np.array_equal(edges.ends[::2], edges.ends[1::2])
+    if counted and (expected or (stands_out and not only_loops)):
+        vertices = _declared_vertices(int(sizes[0]), edges.ends)
+        if vertices is not None:
+            return edges.network(vertices)
+    within = edges.ends.dtype.kind == "i" and edges.ends.max() <= int(sizes[0])
+    if within and not only_loops:
+        warn(
+            f"line {number} of the edges, {' '.join(sizes)}, is read as an edge, but may count the vertices "
+            f"and the edges, of which {listed} follow: remove it, or {_ADD_HEADER}"
+        )
+    return None
+
+
+def _warn_of_default_header(table: Table) -> None:
+    """pandas names columns 0, 1, … by default, and writes that on the first line.
+
+    Many lists begin with the edge 0,1, so that passes if other edges reach both of its vertices.
+    """
+    number, fields = table.rows[0]
+    if number > 1 or table.delimiter == " " or fields != [str(n) for n in range(len(fields))]:
+        return
+    reached = all(any(end in own[:2] for _, own in islice(table.rows, 1, None)) for end in "01")
+    if len(table.rows) > 1 and (len(fields) > 2 or not reached):
+        warn(
+            f"line 1 of the edges, {','.join(fields)}, is read as an edge, but may be the header that pandas "
+            f"writes by default: remove it, or {_ADD_HEADER}"
+        )
+
+
+def _parse_without_header(table: Table, rows: Sequence[Row]) -> _Edges:
+    """Parse the `rows` of a table that are below its titles."""
+    if columns := _commented_header(table, rows[0]):
+        return _parse(rows, columns)
+    edges = _parse(rows, _unnamed_columns(rows))
+    if _may_begin_with_index(rows):
+        doubt = f"the first column of the edges may count the rows, or hold vertices: {_ADD_HEADER}"
+        if len(rows) == len(table.rows):
+            raise InputError(doubt)
+        warn(doubt)
+    _warn_of_default_header(table)
+    return edges
+
+
+def read_edge_list(table: Table, *, has_size_line: bool = False) -> Network:
+    """Read a table that has one edge in each row. `has_size_line` says that its name promises one."""
+    banner = _first_comment(table, _KONECT_BANNER)
+    place = _header_place(table.rows)
+    rows = table.rows[_first_wide_row(table.rows) :]
+    if place is not None:
+        edges = _parse_below_header(table.rows, place)
+    elif banner:
+        edges = _parse(rows, _unnamed_columns(rows))
+    elif network := _read_below_sizes(rows, expected=has_size_line):
+        return network
+    else:
+        edges = _parse_without_header(table, rows)
+    if banner:
+        edges = _apply_konect_banner(table, banner["kind"], edges)
+    return edges.network()
