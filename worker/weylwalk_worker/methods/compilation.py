@@ -2,7 +2,6 @@
 
 import hashlib
 from contextlib import suppress
-from pathlib import Path
 
 from weylwalk.model.job import Evolution
 from weylwalk.model.kinds import Spec
@@ -31,19 +30,25 @@ def _name(spec: Spec, plan: Plan) -> str:
     return evolver_for(spec, plan.method).__name__ if isinstance(spec, Evolution) else plan.method
 
 
-def _mark(spec: Spec, plan: Plan) -> Path:
-    """An empty file, named for all that the slow compilations depend on, says that they are in the caches."""
+def _mark(spec: Spec, plan: Plan) -> str:
+    """The name of an empty file which says that the job's slow compilations are in the caches."""
     traits: list[object] = [__version__, __file__, plan.device, _name(spec, plan), type(spec).__name__]
     if isinstance(spec, Evolution):
         traits += [spec.precision, bool(spec.weyl_sign)]
-    return cache_directory() / "compiled" / hashlib.sha256(repr(traits).encode()).hexdigest()[:20]
+    return f"compiled/{hashlib.sha256(repr(traits).encode()).hexdigest()[:20]}"
+
+
+def _is_noted(mark: str) -> bool:
+    with suppress(OSError, RuntimeError):  # There may be no home, or one that cannot be entered.
+        return (cache_directory() / mark).exists()
+    return False
 
 
 def note_compiled(spec: Spec, plan: Plan) -> None:
     with suppress(OSError, RuntimeError):
-        if not (mark := _mark(spec, plan)).exists():
-            mark.parent.mkdir(parents=True, exist_ok=True)
-            mark.touch()
+        if not (path := cache_directory() / _mark(spec, plan)).exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.touch()
 
 
 def compilation_seconds(jobs: list[tuple[Spec, Plan]]) -> list[float]:
@@ -51,7 +56,7 @@ def compilation_seconds(jobs: list[tuple[Spec, Plan]]) -> list[float]:
     seconds, met = [], set()
     for spec, plan in jobs:
         mark = _mark(spec, plan)
-        first = LOADING_SECONDS if mark.exists() else COMPILING_SECONDS[_name(spec, plan)]
+        first = LOADING_SECONDS if _is_noted(mark) else COMPILING_SECONDS[_name(spec, plan)]
         seconds.append(0 if mark in met else first)
         met.add(mark)
     return seconds

@@ -20,6 +20,8 @@ from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic, models, overload, register_model
 
+from weylwalk_worker.backends.cpu.kernel_cache import cache_if_possible
+
 F = TypeVar("F", bound=Callable[..., object])
 
 BYTES = 64
@@ -39,13 +41,15 @@ _SOURCES = hashlib.sha256(
 
 
 def kernel(function: F) -> F:
-    """Compiled by Numba, and kept on disk.
+    """Compiled by Numba, and kept on disk if there is room.
 
     Numba notices only changes to the function's own file. It names its cache after the function, so that name
     takes a digest of every file that a kernel can call into.
     """
     function.__qualname__ += f"_{_SOURCES[:12]}"
-    return njit(nogil=True, cache=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    compiled = njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    cache_if_possible(compiled)
+    return compiled
 
 
 def helper(function: F) -> F:
