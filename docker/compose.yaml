@@ -2,8 +2,6 @@
 name: weylwalk
 
 x-weylwalk: &weylwalk
-  build: {context: .., dockerfile: docker/cpu.Dockerfile}
-  image: weylwalk:cpu
   volumes: ["data:/data"]
   restart: unless-stopped
 
@@ -34,6 +32,8 @@ services:
 
   gateway:
     <<: *weylwalk
+    build: {context: .., dockerfile: docker/cpu.Dockerfile}
+    image: weylwalk:cpu
     environment:
       WEYLWALK_BROKER: redis://:${WEYLWALK_PASSWORD}@redis:6379/0
     command: ["serve", "--dir=/data", "--workers=0", "--host=0.0.0.0", "--advertise=gateway", "--gateway-port=8000"]
@@ -43,7 +43,11 @@ services:
       test: ["CMD", "weylwalk", "workers", "--connect=/data/connection.toml"]
       interval: 10s
 
-  worker: *worker
+  # It uses the gateway's image. Two services that build one tag would race for it.
+  worker:
+    <<: *worker
+    image: weylwalk:cpu
+    pull_policy: never
 
   gpu-worker:
     <<: *worker

@@ -36,9 +36,21 @@ def test_images_lint_and_are_not_root(name):
     )
 
 
+def test_each_image_is_built_by_one_service():
+    services = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]
+    built = [service["image"] for service in services.values() if "build" in service]
+    assert sorted(built) == ["weylwalk:cpu", "weylwalk:cuda"]
+    assert services["worker"]["image"] in built
+
+
 @pytest.mark.skipif(not shutil.which("shellcheck"), reason="shellcheck is not installed")
 def test_shell_scripts_lint():
-    assert subprocess.run(["shellcheck", *ROOT.glob("configs/*.sbatch"), ROOT / ".ci/run"]).returncode == 0
+    assert (
+        subprocess.run(
+            ["shellcheck", *ROOT.glob("configs/*.sbatch"), ROOT / ".ci/run", ROOT / "tests/cluster/run"]
+        ).returncode
+        == 0
+    )
 
 
 @pytest.mark.skipif(not shutil.which("redis-server"), reason="redis-server is not installed")
