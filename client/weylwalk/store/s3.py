@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 
-from weylwalk.errors import InputError, MissingError, StoreError, UnreachableError
+from weylwalk.errors import InputError, MissingError, StoreError, UnreachableError, log
 from weylwalk.store.base import Store, Usage, check_key
 
 _OUTAGE = re.compile(r"HTTP error: (?!builder)|status code: (5\d\d|408|429)")
@@ -23,6 +23,15 @@ def _require_http_allowed() -> None:
             )
 
 
+def _warn_of_profile() -> None:
+    """obstore reads no profile, and would silently use the machine's own role, or fail to find one."""
+    if os.environ.get("AWS_PROFILE") and not os.environ.get("AWS_ACCESS_KEY_ID"):
+        log.warning(
+            "AWS_PROFILE is not read for an s3:// store: to use that profile, "
+            'first run eval "$(aws configure export-credentials --format env)" and set AWS_REGION'
+        )
+
+
 class S3Store(Store):
     def __init__(self, url: str) -> None:
         try:
@@ -33,6 +42,7 @@ class S3Store(Store):
             ) from None
         self.location = url.rstrip("/")
         _require_http_allowed()
+        _warn_of_profile()
         with self._explained(""):
             # Enough for a hiccup. An outage is reported at once, and workers wait it out themselves.
             retry = {"max_retries": 4, "retry_timeout": timedelta(seconds=20)}
