@@ -97,6 +97,9 @@ class HostRuntime:
     def synchronize(self):
         self.calls.append("synchronize")
 
+    def trim_fft_plans(self):
+        """NumPy's transforms keep no work areas."""
+
     def kernel(self, source, name):
         def launch(grid, block, arguments):
             self.calls.append(name)

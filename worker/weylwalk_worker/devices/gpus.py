@@ -2,10 +2,12 @@
 
 import ctypes
 import os
+import re
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.util import find_spec
 
+from weylwalk_worker.backends.cuda.runtime import import_cupy
 from weylwalk_worker.backends.loader import load_backend
 
 
@@ -18,7 +20,13 @@ class Gpus:
 
 
 def error_text(error: BaseException) -> str:
-    return " ".join(f"{type(error).__name__}: {error}".split())[:300]
+    text = " ".join(f"{type(error).__name__}: {error}".split())[:300]
+    if text.startswith("CUDA") and re.search("DevicesUnavailable|DEVICE_UNAVAILABLE", text):
+        text += (
+            "; a GPU in exclusive-process mode serves one process, and whoever launches ranks is one: "
+            "run MPS, or start `weylwalk evolve` under srun or mpiexec"
+        )
+    return text
 
 
 def raised_by_gpu(error: BaseException) -> bool:
@@ -63,9 +71,7 @@ def visible_gpus() -> Gpus:
     if not driver_version():
         return Gpus(problem="CuPy is installed, but no NVIDIA driver was found")
     try:
-        import cupy
-
-        runtime = cupy.cuda.runtime
+        runtime = import_cupy().cuda.runtime
         names = tuple(
             runtime.getDeviceProperties(i)["name"].decode() for i in range(runtime.getDeviceCount())
         )

@@ -7,6 +7,7 @@ import threading
 from contextlib import suppress
 
 from weylwalk.errors import InputError, warn
+from weylwalk_worker.backends.cuda.runtime import import_cupy
 from weylwalk_worker.backends.host import allowed_threads
 from weylwalk_worker.backends.team import Team
 from weylwalk_worker.devices.gpus import visible_gpus
@@ -63,9 +64,7 @@ def warn_of_unused_cores(team: Team) -> None:
 def take_gpu(team: Team) -> None:
     """Use the GPU of this rank's number on its machine. A launcher may have left each rank only its own."""
     if count := len(visible_gpus().names):
-        import cupy
-
-        device = cupy.cuda.Device(team.local_rank % count)
+        device = import_cupy().cuda.Device(team.local_rank % count)
         device.use()
         if team.reads_gpu_memory:
             # Any call of MPI may move a halo along, and each thread has a current device of its own.

@@ -72,7 +72,7 @@ def _from_library(name, function):
         _touch()
         if name in _SETTINGS["lacking"]:
             raise ImportError(f"lib{name}.so: cannot open shared object file")
-        _count(plans=name == "cufft")
+        _count(plans=arguments[0].nbytes if name == "cufft" else 0)
         return function(*arguments, **options)
 
     return call
@@ -138,7 +138,10 @@ def asnumpy(array):
 
 def get_default_memory_pool():
     return SimpleNamespace(
-        used_bytes=lambda: _held["used"], free_bytes=lambda: _held["idle"], free_all_blocks=_emptying("idle")
+        used_bytes=lambda: _held["used"],
+        free_bytes=lambda: _held["idle"],
+        free_all_blocks=_emptying("idle"),
+        get_limit=lambda: int(os.environ.get("CUPY_GPU_MEMORY_LIMIT", 0)),
     )
 
 
@@ -152,7 +155,11 @@ matmul = _from_library("cublas", XP.matmul)
 fft = SimpleNamespace(
     fft=_from_library("cufft", FFT.fft),
     ifft=_from_library("cufft", FFT.ifft),
-    config=SimpleNamespace(get_plan_cache=lambda: SimpleNamespace(clear=_emptying("plans"))),
+    config=SimpleNamespace(
+        get_plan_cache=lambda: SimpleNamespace(
+            clear=_emptying("plans"), get_curr_memsize=lambda: _held["plans"]
+        )
+    ),
 )
 cuda = SimpleNamespace(
     Device=_Device,

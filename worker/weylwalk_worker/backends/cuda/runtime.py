@@ -1,8 +1,11 @@
 """The thin layer between the CUDA back end and CuPy."""
 
 import gc
+import os
+import tempfile
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from types import ModuleType
 from typing import Protocol
 
@@ -11,6 +14,8 @@ import numpy as np
 from weylwalk_worker.backends.arrays import Array
 
 OPTIONS = ("--std=c++17",)
+FFT_PLAN_BYTES = 2**24
+"""The most that the work areas of cached FFT plans hold between transforms."""
 MAX_KERNELS = 512
 """How many kernels stay loaded. Each new structure of a walk brings a few."""
 
@@ -34,11 +39,28 @@ class Runtime(Protocol):
 
     def synchronize(self) -> None: ...
 
+    def trim_fft_plans(self) -> None:
+        """Drop the cached FFT plans if their work areas are large, since no job's plan counts them."""
+
+
+def import_cupy() -> ModuleType:
+    """CuPy, with its kernels in memory alone if their directory cannot be written."""
+    try:
+        directory = Path(os.environ.get("CUPY_CACHE_DIR") or Path.home() / ".cupy/kernel_cache")
+        directory.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=directory).close()
+    except (OSError, RuntimeError):
+        os.environ["CUPY_CACHE_IN_MEMORY"] = "1"
+        # Even then, CuPy needs a directory that exists. It neither reads nor writes it.
+        os.environ["CUPY_CACHE_DIR"] = str(Path(__file__).parent)
+    import cupy
+
+    return cupy
+
 
 class CupyRuntime:
     def __init__(self) -> None:
-        import cupy
-
+        cupy = import_cupy()
         self.xp, self.fft = cupy, cupy.fft
         self._kernels: dict[tuple[str, str], Kernel] = {}
         self._side_stream = cache(lambda: cupy.cuda.Stream(non_blocking=True))
@@ -73,9 +95,21 @@ class CupyRuntime:
     def synchronize(self) -> None:
         self.xp.cuda.get_current_stream().synchronize()
 
+    def trim_fft_plans(self) -> None:
+        plans = self.xp.fft.config.get_plan_cache()
+        if plans.get_curr_memsize() > FFT_PLAN_BYTES:
+            plans.clear()
+
     def free_memory(self) -> int:
-        """What a job could allocate: what the driver has left, and the idle blocks of CuPy's pool."""
-        return int(self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes())
+        """What a job could allocate: what the driver has left, and the idle blocks of CuPy's pool.
+
+        CUPY_GPU_MEMORY_LIMIT may allow the pool less than that.
+        """
+        pool = self.xp.get_default_memory_pool()
+        free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        if limit := pool.get_limit():
+            free = min(free, max(0, limit - pool.used_bytes()))
+        return int(free)
 
     def release(self) -> None:
         """Give back what CuPy keeps: the FFT plans' work areas, and idle device and pinned blocks."""

@@ -34,6 +34,7 @@ class CudaSpectra:
             other = max((a for a in range(array.ndim) if a != axis), key=lambda a: array.shape[a])
             for piece in pieces(array, other):
                 array[piece] = transform(array[piece], axis=axis, norm=norm)
+            self._launcher.runtime.trim_fft_plans()
 
     def weyl_modes(
         self,
