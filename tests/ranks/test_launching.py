@@ -85,6 +85,14 @@ def test_ranks_inherit_the_users_settings_but_not_the_place_of_their_worker(monk
     assert environment["SLURM_OVERLAP"] == "1"
 
 
+def test_ranks_share_the_memory_of_a_worker_that_is_a_job_step(monkeypatch):
+    monkeypatch.setenv("SLURM_STEP_ID", "0")
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "1000")
+    environment = launcher_environment()
+    assert environment["SLURM_MEM_PER_NODE"] == "0"
+    assert "SLURM_MEM_PER_CPU" not in environment
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells a process's cores")
 def test_a_binding_that_wastes_cores_gets_a_warning(monkeypatch):
     monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "2")
