@@ -1,5 +1,6 @@
 """The example scripts, and workers that launch ranks, under a real Slurm of two nodes."""
 
+import os
 import tempfile
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import pytest
 import weylwalk as ww
 from launchers import OPEN_MPI
 from processes import ROOT, job_file, until
-from ranked import checksums, long_job
+from ranked import long_job
 from slurm import Slurm
 from weylwalk.client.prepare import prepare
 from weylwalk_worker import evolve
@@ -51,17 +52,21 @@ def require_same_as_one_process(job):
 
 
 def test_eight_ranks_are_requeued_and_finish_with_the_same_bits(slurm, tmp_path):
-    keys, expected = long_job()
+    # Eight ranks that share a few cores are slow, so the job is as long as the machine is large.
+    keys = long_job()[0]
+    keys = keys | {"t": keys["t"] * min(os.cpu_count(), 16) // 16}
     out = tmp_path / "the result"
     path = job_file(tmp_path, **prepare(keys, {})[0].plain())
     job = slurm.submit(RANKS_SCRIPT, path, out, env=WITH_SRUN)
-    until(lambda: "%, t = " in slurm.output(job), 240)
+    until((out / ".weylwalk").exists, 240)
     assert " CPUs=64 " in slurm.run("scontrol", "show", "step", f"{job}.0")
+    journal = out / ".weylwalk/journal"
+    until(lambda: journal.exists() and "snapshots/" in journal.read_text(), 240)
     slurm.run("scancel", "--signal=USR1", f"{job}.0")
     assert slurm.wait(job) == "COMPLETED"
     assert slurm.field(job, "Restarts") == "1"
     result = ww.open_result(out)
-    assert checksums(result) == expected
+    assert result.snapshot().sites()[1].tobytes() == evolve(keys).snapshot().sites()[1].tobytes()
     assert result.record["timings"]["resumed_from"] > 0
 
 
