@@ -42,7 +42,8 @@ class Step:
 
 
 class _Compiler:
-    def __init__(self, spacing: tuple[int, ...], fenced: bool) -> None:
+    def __init__(self, spacing: tuple[int, ...], fenced: bool, rearranges_phases: bool) -> None:
+        self._rearranges_phases = rearranges_phases
         self.builder, self.align = Builder(len(spacing), most_axes=3, fenced=fenced), Aligner(spacing)
         self.leaves, self.nowhere = self.builder.leaves, Spot((0,) * len(spacing))
         self.lost: dict[str, Expr] = {}
@@ -152,12 +153,15 @@ class _Compiler:
             result[c] = Wire(times(factor, wire.value), wire.origin, 1 if joins else wire.scale)
         return result
 
+    def _partial_angles(self, angle: Expr) -> list[Expr]:
+        return separated(angle, self.leaves.dimension) if self._rearranges_phases else [angle]
+
     def _turn(self, wires: Sublattice, phase: Turn) -> Sublattice:
         used = [c for c in wires if phase.angles[c] is not ZERO]
         if not used and not phase.rules:
             return wires
         wires, spot = self._meet(wires, used or wires, phase)
-        angles = {c: separated(phase.angles[c], self.leaves.dimension) for c in used}
+        angles = {c: self._partial_angles(phase.angles[c]) for c in used}
         factors = {c: [turn(-angle) for angle in parts] or [UNIT] for c, parts in angles.items()}
         return self._multiplied(wires, factors, spot, bool(phase.rules))
 
@@ -235,13 +239,17 @@ def compile_step(
     spacing: Origin,
     slots: tuple[Origin, ...],
     fenced: bool = False,
+    rearranges_phases: bool = True,
 ) -> Step:
-    """For `size` components. `slots` are a family's sublattices, as offsets of 0 or 1 from its corner."""
-    compiler = _Compiler(spacing, fenced)
+    """For `size` components. `slots` are a family's sublattices, as offsets of 0 or 1 from its corner.
+
+    Without `rearranges_phases`, each phase is computed as it is written, though that may take a large table.
+    """
+    compiler = _Compiler(spacing, fenced, rearranges_phases)
     bundle = {
         slot: {c: Wire(incoming(s * size + c), slot) for c in range(size)} for s, slot in enumerate(slots)
     }
-    bundle = compiler.run(bundle, merged(operations))
+    bundle = compiler.run(bundle, merged(operations, rearranges_phases))
     floor = tuple(min(0, least) for least, _ in Spread(operations, len(spacing), size).step.limits)
     drift, outputs = _drift(bundle, slots, floor, compiler.align), []
     for slot, c in product(slots, range(size)):

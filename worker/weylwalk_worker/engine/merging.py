@@ -9,8 +9,8 @@ from weylwalk.model.dynamics.operations import Mix, Operation, Superpose, Turn
 from weylwalk.model.formulas.graph import AXES, ONE, ZERO, Expr
 
 
-def _product(first: Operation, second: Operation) -> Operation | None:
-    if isinstance(first, Turn) and isinstance(second, Turn):
+def _product(first: Operation, second: Operation, adds_phases: bool) -> Operation | None:
+    if adds_phases and isinstance(first, Turn) and isinstance(second, Turn):
         # A phase leaves the density as it is, so the second may depend on it.
         angles = tuple(a + b for a, b in zip(first.angles, second.angles, strict=True))
         return Turn(angles, first.rules + second.rules)
@@ -22,15 +22,14 @@ def _product(first: Operation, second: Operation) -> Operation | None:
     return None
 
 
-def merged(operations: Sequence[Operation]) -> list[Operation]:
-    """With neighbouring phases added, and neighbouring matrices of plain numbers multiplied."""
+def merged(operations: Sequence[Operation], adds_phases: bool) -> list[Operation]:
+    """With neighbouring matrices of plain numbers multiplied, and neighbouring phases added if so asked."""
     result: list[Operation] = []
     for operation in operations:
         if isinstance(operation, Superpose):
-            operation = replace(
-                operation, branches=tuple(tuple(merged(branch)) for branch in operation.branches)
-            )
-        if result and (both := _product(result[-1], operation)):
+            branches = tuple(tuple(merged(branch, adds_phases)) for branch in operation.branches)
+            operation = replace(operation, branches=branches)
+        if result and (both := _product(result[-1], operation, adds_phases)):
             result[-1] = both
         else:
             result.append(operation)

@@ -13,6 +13,7 @@ import numpy as np
 
 from weylwalk.model.lattice import Grid
 from weylwalk.model.layout import Family, Layout
+from weylwalk_worker.engine.cancellation import may_rearrange_phases
 from weylwalk_worker.engine.compiler import Step, compile_step
 from weylwalk_worker.engine.kernel import KERNEL_AXES
 from weylwalk_worker.engine.leaves import Origin
@@ -104,7 +105,12 @@ class Frame:
         slots = sorted(self._layout.parity(parity - self.corner) for parity in self._family.parities)
         dynamics = self._layout.spec.dynamics
         return compile_step(
-            dynamics.operations, dynamics.components, self.ring.spacing, tuple(slots), bool(self.own)
+            dynamics.operations,
+            dynamics.components,
+            self.ring.spacing,
+            tuple(slots),
+            bool(self.own),
+            may_rearrange_phases(self._layout),
         )
 
     def corners(self, times: np.ndarray) -> np.ndarray:
