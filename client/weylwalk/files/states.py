@@ -2,14 +2,14 @@
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from weylwalk.errors import InputError, warn
+from weylwalk.errors import InputError, WeylwalkError, warn
 from weylwalk.files import arrays
 from weylwalk.files.delimited import read_table
 from weylwalk.files.large import LargeArray
@@ -99,10 +99,21 @@ def _placed(
     return state
 
 
+def _job_of_snapshot(path: Path) -> Mapping[str, object] | None:
+    """The keys of the job that made a snapshot, if its directory still lies in that job's result."""
+    path = path.resolve()
+    for directory in path.parents[:3]:
+        with suppress(WeylwalkError, OSError):
+            record = open_job_result(directory).record
+            if any(directory / item["path"] == path for item in record["items"]):
+                return record["job"]
+    return None
+
+
 def read_initial(file: File, period: Period, body_centred: bool) -> State:
     path = as_path("path", file.path)
     if (path / MANIFEST).is_file() or (path / "zarr.json").is_file():
-        return snapshot.read_state(Group(LocalStore(path), ""))
+        return replace(snapshot.read_state(Group(LocalStore(path), "")), job=_job_of_snapshot(path))
     if path.is_dir():
         return as_state(open_job_result(path))
     if large := LargeArray.at(path):

@@ -77,6 +77,8 @@ class State:
     reach: tuple[Reach, ...] | None = None
     spacing_assumed: bool = False
     """Whether this is an array whose cells were put 2 apart only because nothing else was said."""
+    job: Mapping[str, object] | None = None
+    """The keys of the job of whose result this is a snapshot, if they are known."""
 
     @property
     def size(self) -> int:

@@ -132,6 +132,7 @@ class Result:
             raise InputError(_NO_STATES)
         t = self._time(t)
         state = read_state(self._group(next(item for item in self._items("snapshot") if item["t"] == t)))
+        state = replace(state, job=self.record["job"])
         if state.period and not state.reach:
             # The first release did not store the reach, but the job gives it.
             layout = Layout(Evolution.parse(self.record["job"]))

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 from weylwalk.model.job import Evolution
 from weylwalk.model.kinds import Spec, kind_of
@@ -49,7 +50,8 @@ class _Keeper:
 
     def snapshot(self, state: State, absorbed: Absorbed) -> None:
         # The last state may keep the method's own array, unless it is only a window of it.
-        self._result._states[state.t] = state.load(copy=state.t < self._last or state.window is not None)
+        kept = state.load(copy=state.t < self._last or state.window is not None)
+        self._result._states[state.t] = replace(kept, job=self._result.record["job"])
         self._result.record["items"].append({"kind": "snapshot", "t": state.t})
 
     def paused(self, t: int, absorbed: Absorbed, state: Callable[[], State] | None) -> None:
