@@ -16,7 +16,9 @@ from weylwalk.files.jobs import read_job_file
 from weylwalk.files.states import read_initial, read_parameter, read_potential
 from weylwalk.model.arguments import as_path
 from weylwalk.model.building import from_array
+from weylwalk.model.continuation import warn_of_discontinuity
 from weylwalk.model.fields import fold_keys
+from weylwalk.model.graphs.graph import Graph
 from weylwalk.model.graphs.job import is_graph_walk
 from weylwalk.model.graphs.network import Network
 from weylwalk.model.inputs import File, Held, Upload
@@ -24,12 +26,18 @@ from weylwalk.model.job import Evolution
 from weylwalk.model.kinds import Spec
 from weylwalk.model.lattice import bounds_text, hull
 from weylwalk.model.messages import brief
-from weylwalk.model.parameters import held_parameter
+from weylwalk.model.parameters import Names, held_parameter
 from weylwalk.model.sampling import check_sample
+from weylwalk.model.slips import warn_of_slips
 from weylwalk.model.state import State, as_state, squared_norm
 from weylwalk.model.sweep import as_data, combinations, sweep_axes, with_parameters
 from weylwalk.model.torus import lines_of, off_its_torus, reach_of
-from weylwalk.model.traps import warn_of_traps
+from weylwalk.model.traps import (
+    sweep_spellings,
+    warn_of_marked_coordinates,
+    warn_of_short_list,
+    warn_of_traps,
+)
 from weylwalk.results.result import Result
 from weylwalk.support.units import size_text
 
@@ -113,18 +121,35 @@ def _read(key: str, part: File | Held, spec: Evolution) -> tuple[State, str]:
     return read(part, spec.period), part.path
 
 
+@dataclass(frozen=True)
+class _Loaded:
+    """An input that has been read. `given` is as the user gave it, and `state` as the job will use it."""
+
+    upload: Upload
+    state: State
+    given: State
+    source: str
+
+
 class _Resolver:
     """Turns inputs into uploads. It reads each once, however many jobs of a sweep name it."""
 
     def __init__(self, upload: bool, limit: float) -> None:
         self._upload, self._limit = upload, limit
-        self._known: dict[Hashable, tuple[Upload, State]] = {}
+        self._known: dict[Hashable, _Loaded] = {}
         self._graphs = GraphResolver()
 
-    def _load(self, key: str, part: File | Held, spec: Evolution) -> tuple[Upload, State]:
-        (state, source), initial = _read(key, part, spec), key == "initial"
+    def _load(self, key: str, part: File | Held, spec: Evolution) -> _Loaded:
+        given, source = _read(key, part, spec)
+        state = given
+        initial = key == "initial"
         if initial:
             _require_start(state, spec, source)
+        if isinstance(part, Held) and part.sweep_length and spec.walk.axes > 1:
+            raise InputError(
+                f"{key} is a list of values for the sites of a line, and the walk has {spec.walk.axes} "
+                f"dimensions; {sweep_spellings(key)}"
+            )
         if state.dimension == spec.walk.axes:
             state = off_its_torus(state, spec.period, source)
         _require_fit(state, spec, source)
@@ -143,24 +168,42 @@ class _Resolver:
         if initial:
             _require_norm(norm, spec, source)
         reach = reach_of(state, lines_of(state), spec.period) if initial and spec.period else None
-        return upload, replace(state, t=0, reach=reach)
+        return _Loaded(upload, replace(state, t=0, reach=reach, job=None), given, source)
 
-    def resolve(self, keys: Mapping[str, object]) -> Prepared:
-        if is_graph_walk(keys.get("walk")):
-            return Prepared(*self._graphs.resolve(keys))
-        spec, uploads, inputs = Evolution.parse(keys), {}, dict[str, State]()
-        for key, part in spec.inputs.items():
+    def _on_graph(self, keys: Mapping[str, object]) -> Prepared:
+        spec, inputs = self._graphs.resolve(keys)
+        warn_of_slips(keys, Names.model_construct(parameters=spec.parameters))
+        if isinstance(spec.walk, Graph):
+            warn_of_marked_coordinates(spec.walk)
+        return Prepared(spec, inputs)
+
+    def _on_lattice(self, keys: Mapping[str, object]) -> Prepared:
+        spec = Evolution.parse(keys)
+        warn_of_slips(keys, spec.names)
+        parts = spec.inputs
+        loaded: dict[str, _Loaded] = {}
+        inputs: dict[str, State] = {}
+        for key, part in parts.items():
             if isinstance(part, Upload):
                 raise InputError('kind = "upload" is set by the client; give the file with kind = "file"')
             use = (key, part, spec.period, spec.walk.axes, spec.walk.size, spec.walk.body_centred)
             if use not in self._known:
                 self._known[use] = self._load(key, part, spec)
-            uploads[key], state = self._known[use]
-            inputs.setdefault(uploads[key].id, state)
-        spec = spec.with_inputs(uploads) if uploads else spec
+            loaded[key] = self._known[use]
+            inputs.setdefault(loaded[key].upload.id, loaded[key].state)
+        if loaded:
+            spec = spec.with_inputs({key: own.upload for key, own in loaded.items()})
         check_sample(spec, inputs)
         warn_of_traps(spec)
+        for key, part in parts.items():
+            if key == "initial":
+                warn_of_discontinuity(spec, loaded[key].given, loaded[key].source)
+            elif isinstance(part, Held) and part.sweep_length:
+                warn_of_short_list(spec, key, part.sweep_length)
         return Prepared(spec, inputs)
+
+    def resolve(self, keys: Mapping[str, object]) -> Prepared:
+        return self._on_graph(keys) if is_graph_walk(keys.get("walk")) else self._on_lattice(keys)
 
 
 def with_held_inputs(table: Mapping[str, object]) -> dict[str, object]:

@@ -25,6 +25,8 @@ class Held(Frozen):
 
     kind: Literal["held"] = "held"
     state: InstanceOf[State]
+    sweep_length: int | None = None
+    """The number of a parameter's values, if they were given in the way that those of a sweep are."""
 
 
 class Upload(Frozen):

@@ -128,6 +128,14 @@ def _labelled(array: "xarray.DataArray") -> State:
     return from_sites(positions.reshape(-1, array.ndim), array.transpose(*names).values.ravel() * 1.0)
 
 
+def _resembles_sweep(given: object, array: np.ndarray) -> bool:
+    """Any flat list does, and an array that only rises or only falls, as one from `linspace`."""
+    if array.ndim != 1:
+        return False
+    steps = np.diff(array.astype(float))
+    return isinstance(given, list | tuple) or bool((steps > 0).all() or (steps < 0).all())
+
+
 def held_parameter(key: str, value: object) -> object:
     """An array, a list, a DataArray or a state of one component, as `Held`. A path becomes a `File`."""
     with blaming(key):
@@ -138,7 +146,8 @@ def held_parameter(key: str, value: object) -> object:
                 array = np.asarray(value)
             except ValueError:
                 raise InputError("must form a rectangular array of numbers") from None
-            return Held(state=centred(array))
+            state = centred(array)
+            return Held(state=state, sweep_length=len(array) if _resembles_sweep(value, array) else None)
         if hasattr(value, "dims") and np.ndim(cast("xarray.DataArray", value)):
             value = _labelled(cast("xarray.DataArray", value))
         if isinstance(value, State):
