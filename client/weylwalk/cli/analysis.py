@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from weylwalk.cli.common import json_option, overwrite_option, print_table, result_argument, time_option
-from weylwalk.errors import InputError
+from weylwalk.errors import InputError, warn
 from weylwalk.files.text import inert
 from weylwalk.support.tables import Keys
 from weylwalk.support.units import size_text, time_text
@@ -166,15 +166,19 @@ def observe(
 @time_option
 @click.option("--axis", type=click.Choice(["x", "y", "z"]), help="The axis to sum over or cut across.")
 @click.option("--at", type=int, help="Where to cut a slice; 0 by default.")
-@click.option("--variable", help="What a map shows: a column of `observe`, mean_x by default.")
+@click.option("--variable", help="What a series or a map shows: a column of `observe`, such as mean_x.")
 @click.option("--log", is_flag=True, help="A logarithmic scale.")
 def plot(directory: Path, file: Path | None, out: Path | None, **options: Any) -> None:
     """Draw a picture of a result, with no display."""
     from weylwalk.pictures import plots
 
     result = _open(directory)
-    usual = plots.usual_kind(result) if result.record.get("kind") in ("ensemble", "graph") else "projection"
-    kind = options["kind"] or ("map" if options["variable"] else usual)
+    named_by_kind = options["variable"] or result.record.get("kind") in ("ensemble", "graph")
+    kind = options["kind"] or (
+        plots.usual_kind(result, options["variable"]) if named_by_kind else "projection"
+    )
+    if out and file and out != file:
+        warn(f"{file} is ignored: the picture goes to --out")
     path = out or file or directory / f"{kind}.{'gif' if kind == 'animation' else 'png'}"
     plots.plot(result, path, **options)
     click.echo(f"wrote {path}")

@@ -1,16 +1,17 @@
 """Pictures across parameters: a heat map of an observable, and averaged distributions."""
 
+import math
+
 import numpy as np
 import xarray
 from matplotlib import colors
 
-from weylwalk.analysis.labelled import flat_columns
 from weylwalk.errors import InputError
 from weylwalk.model.fields import AXES
-from weylwalk.model.messages import brief, suggestion
-from weylwalk.pictures.request import Request, at_points, caption
-from weylwalk.pictures.series import draw_band
-from weylwalk.pictures.sheet import Sheet
+from weylwalk.model.messages import brief
+from weylwalk.pictures.request import Request, at_points, caption, note_points_left_out
+from weylwalk.pictures.series import draw_band, named_column
+from weylwalk.pictures.sheet import RESOLUTION, Sheet
 from weylwalk.results.result import BatchResult, Result
 
 
@@ -21,11 +22,7 @@ def _chosen(request: Request) -> tuple[str, xarray.DataArray, xarray.DataArray |
     if request.t is not None and request.t not in data["t"]:
         raise InputError(f"the series has no t = {request.t}")
     data = data.isel(t=-1) if request.t is None else data.sel(t=request.t)
-    columns = flat_columns(data)
-    if name not in columns:
-        raise InputError(f"the series has no variable {brief(name)}; {suggestion(name, columns)}")
-    values = columns[name]
-    errors = columns.get(name.replace(str(values.name), f"{values.name}_error", 1))
+    values, errors = named_column(data, name)
     return name, values.squeeze(), errors if errors is None else errors.squeeze()
 
 
@@ -34,13 +31,22 @@ def _positions(values: xarray.DataArray, dimension: object) -> tuple[np.ndarray,
     return (labels, name) if labels.dtype.kind in "iuf" else (np.arange(len(labels)), f"index of {name}")
 
 
+def _block_means(values: np.ndarray, sizes: list[int]) -> np.ndarray:
+    """The means over blocks of these sizes, one for each axis. The last block may be smaller."""
+    for axis, size in enumerate(sizes):
+        blocks = np.split(values, range(size, values.shape[axis], size), axis)
+        values = np.stack([block.mean(axis) for block in blocks], axis)
+    return values
+
+
 def draw_map(sheet: Sheet, request: Request) -> None:
     name, values, errors = _chosen(request)
     if not 1 <= values.ndim <= 2:
         raise InputError(f"a map needs one or two parameters that vary, found {values.ndim}")
     places, labels = zip(*(_positions(values, dimension) for dimension in values.dims), strict=True)
     order = np.ix_(*map(np.argsort, places))
-    shown, (x, *y) = values.values[order], map(np.sort, places)
+    shown = values.values[order]
+    x, *y = map(np.sort, places)
     axes = sheet.axes(xlabel=labels[0], title=f"{name} at t = {int(values['t'])}")
     if request.log and not (shown > 0).any():
         raise InputError(f"{name} is nowhere above 0, so it has no logarithmic scale")
@@ -50,6 +56,13 @@ def draw_map(sheet: Sheet, request: Request) -> None:
         )
         axes.set(ylabel=name, yscale="log" if request.log else "linear")
         return
+    # Matplotlib would leave out cells that are narrower than a pixel.
+    sizes = [math.ceil(length / RESOLUTION) for length in shown.shape]
+    if max(sizes) > 1:
+        sheet.note(f"each cell is the mean of {sizes[0]} × {sizes[1]} points")
+        shown = _block_means(shown, sizes)
+        x = _block_means(x, sizes[:1])
+        y = [_block_means(y[0], sizes[1:])]
     signed = (shown < 0).any() and (shown > 0).any() and not request.log
     norm = colors.CenteredNorm() if signed else colors.LogNorm() if request.log else colors.Normalize()
     mesh = axes.pcolormesh(x, *y, shown.T, cmap="RdBu_r" if signed else "magma", norm=norm, rasterized=True)
@@ -68,6 +81,7 @@ def draw_distribution(sheet: Sheet, request: Request) -> None:
     axes = sheet.axes(
         xlabel=axis, ylabel="probability", title=f"Probability at t = {distribution.attrs['t']}"
     )
+    note_points_left_out(sheet, result)
     for point, p in at_points(result, distribution):
         line = p.sum([name for name in p.dims if name != axis], skipna=False).values
         errors = p["standard_error"].values if p.ndim == 1 else line * np.nan

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from weylwalk.errors import InputError
 from weylwalk.pictures.request import MAX_CURVES, Request
+from weylwalk.pictures.series import draw_variable
 from weylwalk.pictures.sheet import Sheet
 from weylwalk.results.graph import GraphResult
 from weylwalk.results.result import BatchResult
@@ -26,8 +27,10 @@ def is_graph(source: object) -> bool:
 
 
 def _series(sheet: Sheet, request: Request) -> None:
-    if not (curves := request.curves()):
-        raise InputError("no job of this batch has stored anything")
+    if request.variable:
+        draw_variable(sheet, request, request.variable)
+        return
+    curves = request.curves(sheet)
     names = [name for name in _CURVES if any(name in data for _, data in curves)]
     panels = sheet.panels(len(names), 1, (6.4, 5.2))
     for panel, name in zip(panels, names, strict=True):

@@ -39,7 +39,9 @@ def draw_phase(sheet: Sheet, state: State, axis: str | None, at: int | None) -> 
     part, shown, words = view(state, "slice", axis, at)
     grid, values = _amplitudes(part, shown)
     size = np.abs(values) / (np.abs(values).max() or 1)
-    title = ", ".join(filter(None, (f"Phase of ψ at t = {state.t}", words)))
+    thick = [a for a, (low, high) in enumerate(hull([block.grid for block in part.blocks])) if low < high]
+    sides = [f"{AXES[a]} = {grid.origin[a]}" for a in thick if a not in shown]
+    title = ", ".join(filter(None, (f"Phase of ψ at t = {state.t}", *sides, words)))
     if len(shown) == 1:
         axes = sheet.axes(xlabel=AXES[shown[0]], ylabel="phase", ylim=(-3.4, 3.4), title=title)
         for c, seen in enumerate(size > FAINT):

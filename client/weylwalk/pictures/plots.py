@@ -2,20 +2,18 @@
 
 import os
 from collections.abc import Callable
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
 from weylwalk.analysis.bands import frequencies
-from weylwalk.analysis.observables import axis_numbers, radial_distribution
-from weylwalk.errors import InputError
+from weylwalk.analysis.observables import radial_distribution
+from weylwalk.errors import InputError, warn
 from weylwalk.model.arguments import as_flag, as_path, as_text, as_whole
 from weylwalk.model.dynamics.operations import flattened, formulas_of
 from weylwalk.model.fields import AXES
@@ -23,23 +21,19 @@ from weylwalk.model.job import Evolution
 from weylwalk.model.messages import brief, suggestion
 from weylwalk.model.state import State
 from weylwalk.pictures import averages, graphs, series
+from weylwalk.pictures.colours import COLOURS, colour_bar, scale
 from weylwalk.pictures.phase import draw_phase
-from weylwalk.pictures.raster import Raster, picture, rasterise
+from weylwalk.pictures.raster import Raster, picture
 from weylwalk.pictures.request import Request, is_ensemble
 from weylwalk.pictures.sheet import Sheet
+from weylwalk.pictures.spacetime import draw_spacetime
 from weylwalk.results.result import BatchResult, Result
 from weylwalk.store.local import replacing
 from weylwalk.support.tables import Keys
 
-DECADES = 8
+MAX_FRAMES = 200
 FEW_SITES = 64
 """Up to this many are drawn as marks: a line would show values between them, where there are none."""
-_COLOURS = colormaps["magma"].with_extremes(bad="black", under="black")
-
-
-def _norm(top: float, log: bool) -> colors.Normalize:
-    top = top or 1.0
-    return colors.LogNorm(top * 10.0**-DECADES, top) if log else colors.Normalize(0, top)
 
 
 def _centres(edges: np.ndarray) -> np.ndarray:
@@ -51,14 +45,6 @@ def _style(count: int) -> Keys:
     return {"marker": "o" if few else "", "linestyle": "" if few else "-", "markersize": 4, "linewidth": 1.2}
 
 
-def _colour_bar(sheet: Sheet, image: Any, label: str, arrays: list[np.ndarray]) -> None:
-    """An arrow and a word mark an end of the scale that some values lie beyond."""
-    above = any((values > image.norm.vmax).any() for values in arrays)
-    below = any(((values > 0) & (values < image.norm.vmin)).any() for values in arrays)
-    extend = ("neither", "min", "max", "both")[below + 2 * above]
-    sheet.colour_bar(image, label + " (clipped)" * (above or below), extend=extend)
-
-
 def _draw(sheet: Sheet, raster: Raster, log: bool, top: float) -> Any:
     axes = sheet.axes(xlabel=AXES[raster.axes[0]])
     label = "probability per " + " × ".join(f"{e[1] - e[0]:g}" for e in raster.edges) + " cell"
@@ -67,16 +53,16 @@ def _draw(sheet: Sheet, raster: Raster, log: bool, top: float) -> Any:
             ylabel=label,
             xlim=raster.edges[0][[0, -1]] + [-0.5, 0.5],
             yscale="log" if log else "linear",
-            ylim=(_norm(top, log).vmin, (top or 1) * (2 if log else 1.05)),
+            ylim=(scale(top, log).vmin, (top or 1) * (2 if log else 1.05)),
         )
         return axes.plot(_centres(raster.edges[0]), raster.values, **_style(len(raster.values)))[0]
     x, y = raster.edges
     square = 0.2 < (x[-1] - x[0]) / (y[-1] - y[0]) < 5
     image = axes.imshow(
-        raster.values.T, _COLOURS, _norm(top, log), origin="lower", extent=(x[0], x[-1], y[0], y[-1])
+        raster.values.T, COLOURS, scale(top, log), origin="lower", extent=(x[0], x[-1], y[0], y[-1])
     )
     axes.set(ylabel=AXES[raster.axes[1]], facecolor="black", aspect="equal" if square else "auto")
-    _colour_bar(sheet, image, label, [raster.values])
+    colour_bar(sheet, image, label, raster.values)
     return image
 
 
@@ -100,25 +86,6 @@ def _radial(sheet: Sheet, request: Request) -> None:
     axes.set_yscale("log" if request.log else "linear")
 
 
-def _spacetime(sheet: Sheet, request: Request) -> None:
-    rows = [
-        (state.t, rasterise(state, axis_numbers(state, request.axis or "x"))) for state in request.frames()
-    ]
-    if len(rows) < 2:
-        raise InputError("a spacetime picture needs several snapshots: set snapshot_every")
-    times = np.array([t for t, _ in rows], float)
-    bounds = np.concatenate([times[:1], _centres(times), times[-1:]])
-    densities = [raster.values / np.diff(raster.edges[0]) for _, raster in rows]
-    # The first rows of a point source would leave the rest black.
-    norm = _norm(max(p.max() for p in densities[len(rows) // 4 :]), request.log)
-    axes = sheet.axes(
-        xlabel=request.axis or "x", ylabel="t", facecolor="black", title="Probability in space and time"
-    )
-    for (_, raster), p, span in zip(rows, densities, pairwise(bounds), strict=True):
-        mesh = axes.pcolormesh(raster.edges[0], span, p[None], cmap=_COLOURS, norm=norm, rasterized=True)
-    _colour_bar(sheet, mesh, "probability per unit length", densities)
-
-
 def _dispersion(sheet: Sheet, request: Request) -> None:
     record = request.of(Result).record
     if record["kind"] not in ("evolution", "ensemble"):
@@ -140,11 +107,21 @@ def _dispersion(sheet: Sheet, request: Request) -> None:
 def _animate(sheet: Sheet, request: Request, path: Path) -> None:
     """The figure is built once; each frame swaps its data. Brightness is relative to each frame's peak."""
     kind = "projection" if request.at is None else "slice"
-    frames = [(state.t, *picture(state, kind, request.axis, request.at)) for state in request.frames()]
+    times = request.times()
+    stride = (len(times) - 1) // MAX_FRAMES + 1
+    states = map(request.state_at, times[::-stride][::-1])
+    frames = [(state.t, *picture(state, kind, request.axis, request.at)) for state in states if state.blocks]
     if not frames:
         raise InputError("no snapshot of this result holds a site")
     canvas, images = FigureCanvasAgg(figure := sheet.figure), []
     artist = _draw(sheet, frames[-1][1], request.log, 1.0)
+    if stride > 1:
+        sheet.note(f"one in {stride} of {len(times)} snapshots")
+        warn(
+            f"the animation shows one in {stride} of the {len(times)} snapshots, so periodic motion may seem "
+            "slower or reversed: kind 'spacetime' takes them all"
+        )
+    sheet.write_notes()
     limits = [
         (min(r.edges[a][0] for _, r, _ in frames), max(r.edges[a][-1] for _, r, _ in frames))
         for a in range(len(frames[0][1].axes))
@@ -172,7 +149,7 @@ _KINDS: dict[str, Callable[[Sheet, Request], None]] = {
     "slice": _density,
     "phase": lambda sheet, request: draw_phase(sheet, request.amplitudes(), request.axis, request.at),
     "radial": _radial,
-    "spacetime": _spacetime,
+    "spacetime": draw_spacetime,
     "series": series.draw_series,
     "width": series.draw_width,
     "velocity": series.draw_velocity,
@@ -182,10 +159,69 @@ _KINDS: dict[str, Callable[[Sheet, Request], None]] = {
 }
 
 
-def usual_kind(source: State | Result | BatchResult) -> str:
-    if isinstance(source, Result) and is_ensemble(source):
-        return "map" if len(source.record["job"]["ensemble"]["over"]) == 2 else "series"
-    return "series" if isinstance(source, BatchResult) or graphs.is_graph(source) else "projection"
+_OPTIONS = {
+    "projection": {"t", "axis", "log"},
+    "slice": {"t", "axis", "at", "log"},
+    "phase": {"t", "axis", "at"},
+    "radial": {"t", "log"},
+    "spacetime": {"axis", "log"},
+    "series": {"axis", "log", "variable"},
+    "width": {"axis", "log"},
+    "velocity": set(),
+    "map": {"t", "axis", "log", "variable"},
+    "distribution": {"t", "axis", "log"},
+    "dispersion": set(),
+    "animation": {"axis", "at", "log"},
+    "distance": {"t", "log"},
+    "drawing": {"t", "log"},
+}
+"""The options that apply to each kind of picture."""
+
+
+def usual_kind(
+    source: State | Result | BatchResult, variable: str | None = None, at: int | None = None
+) -> str:
+    """Choose the kind of picture that suits a source and the options that were given."""
+    if graphs.is_graph(source):
+        return "series"
+    if isinstance(source, BatchResult):
+        return "map" if variable else "series"
+    ensemble = (
+        source.record["job"]["ensemble"] if isinstance(source, Result) and is_ensemble(source) else None
+    )
+    if variable:
+        return "map" if ensemble and ensemble["over"] else "series"
+    if at is not None:
+        return "slice"
+    if ensemble:
+        return "map" if len(ensemble["over"]) == 2 else "series"
+    return "projection"
+
+
+def _warn_of_unused_options(request: Request) -> None:
+    """Name each option that was given and changes nothing in this picture."""
+    given = {
+        "t": request.t,
+        "axis": request.axis,
+        "at": request.at,
+        "log": request.log or None,
+        "variable": request.variable,
+    }
+    source = request.source
+    for name, value in given.items():
+        if value is None:
+            continue
+        if name not in _OPTIONS[request.kind]:
+            reason = f"it does not apply to a picture of kind {request.kind!r}"
+        elif name == "axis" and graphs.is_graph(source):
+            reason = "a graph has no axes"
+        elif name == "axis" and request.variable and "variable" in _OPTIONS[request.kind]:
+            reason = "a variable names its own axis, as mean_y does"
+        elif name == "t" and isinstance(source, State) and value != source.t:
+            reason = f"this is the state at t = {source.t}"
+        else:
+            continue
+        warn(f"{name} = {brief(value)} is ignored: {reason}")
 
 
 def plot(
@@ -204,7 +240,8 @@ def plot(
 
     `kind` is projection, slice, phase, radial, spacetime, distribution, series, width, map, velocity,
     dispersion or animation. `axis` is the one summed over or cut across, or the one shown against time.
-    `variable` is what a map shows, such as "mean_x". A walk on a graph has series, distance and drawing.
+    `variable` is what a map or a series shows, such as "mean_x". A walk on a graph has series, distance and
+    drawing. An option that does not apply gives a warning.
     With `ax` it is drawn into those axes; several panels then share their place.
     """
     if not isinstance(source, State | Result | BatchResult):
@@ -214,14 +251,7 @@ def plot(
     kind, axis, variable = (None if v is None else as_text(name, v) for name, v in texts.items())
     t, at = (None if v is None else as_whole(name, v) for name, v in (("t", t), ("at", at)))
     suffix, log = path.suffix.lower() if path else "", as_flag("log", log)
-    usual = (
-        "map"
-        if variable
-        else "slice"
-        if at is not None and not isinstance(source, BatchResult)
-        else usual_kind(source)
-    )
-    kind = kind or ("animation" if suffix == ".gif" else usual)
+    kind = kind or ("animation" if suffix == ".gif" else usual_kind(source, variable, at))
     drawers, names = (
         (graphs.KINDS, [*graphs.KINDS]) if graphs.is_graph(source) else (_KINDS, [*_KINDS, "animation"])
     )
@@ -247,6 +277,8 @@ def plot(
     )
     if kind != "animation":
         drawers[kind](sheet, request)
+        sheet.write_notes()
+    _warn_of_unused_options(request)
     if path:
         with replacing(path) as temporary:
             if kind == "animation":

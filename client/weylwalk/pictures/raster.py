@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from weylwalk.analysis.observables import densities, summed_onto
-from weylwalk.errors import InputError
+from weylwalk.errors import InputError, warn
 from weylwalk.model.fields import AXES
 from weylwalk.model.lattice import hull
 from weylwalk.model.messages import brief
@@ -76,6 +76,12 @@ def view(state: State, kind: str, axis: str | None, at: int | None) -> tuple[Sta
         or (axis is None and len(shown) == 2)
         or (axis is not None and names.index(axis) in flat)
     ):
+        whole = " and ".join(names[a] for a in shown)
+        if at is not None and kind == "slice":
+            advice = ", so give the axis to cut" if axis is None and len(shown) == 2 else ""
+            warn(f"at = {at} is ignored: the picture shows all of {whole}{advice}")
+        if axis is not None and names.index(axis) in shown:
+            warn(f"axis = {axis!r} is ignored: it is the only one, so it is neither summed over nor cut")
         return state, shown, words
     cut = names.index(axis) if axis else 2
     shown.remove(cut)

@@ -1,5 +1,6 @@
 """What a picture is asked to show, and the data that it takes from its source."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
@@ -7,16 +8,16 @@ from typing import TypeVar
 import numpy as np
 import xarray
 
-from weylwalk.errors import InputError
+from weylwalk.errors import InputError, warn
 from weylwalk.model.job import Evolution
 from weylwalk.model.outputs import Outputs
 from weylwalk.model.state import Block, State
+from weylwalk.pictures.sheet import Sheet
 from weylwalk.results.result import BatchResult, Result
 
 T = TypeVar("T")
 Labelled = TypeVar("Labelled", xarray.Dataset, xarray.DataArray)
 
-MAX_FRAMES = 200
 MAX_CURVES = 10
 
 
@@ -65,6 +66,20 @@ def at_points(result: Result, data: Labelled) -> Iterator[tuple[dict[str, object
         yield {str(name): chosen[name].item() for name in names}, chosen
 
 
+def count_points(result: Result) -> int:
+    """Count the points of an ensemble's `over`. Any other job has one."""
+    over = result.record["job"].get("ensemble", {}).get("over", {})
+    return math.prod(len(values) for values in over.values())
+
+
+def note_points_left_out(sheet: Sheet, result: Result) -> None:
+    """Say, on the picture and in a warning, if `at_points` gives only some of a result's points."""
+    count = count_points(result)
+    if count > MAX_CURVES:
+        sheet.note(f"{MAX_CURVES} of {count} points")
+        warn(f"{MAX_CURVES} of the ensemble's {count} points are drawn: kind 'map' takes them all")
+
+
 @dataclass(frozen=True)
 class Request:
     source: State | Result | BatchResult
@@ -84,30 +99,36 @@ class Request:
     def amplitudes(self) -> State:
         return self.source if isinstance(self.source, State) else self.of(Result).snapshot(self.t)
 
-    def _state_at(self, t: int | None) -> State:
+    def state_at(self, t: int | None) -> State:
+        """A snapshot, or for an ensemble a state that has its averaged probability."""
         result = self.of(Result)
         return _root_of_distribution(result, t) if is_ensemble(result) else result.snapshot(t)
 
     def state(self) -> State:
         """For pictures of the probability alone."""
-        return self.source if isinstance(self.source, State) else self._state_at(self.t)
+        return self.source if isinstance(self.source, State) else self.state_at(self.t)
 
-    def frames(self) -> Iterator[State]:
-        """The snapshots, thinned evenly if there are very many. Empty windows are left out."""
+    def times(self) -> list[int]:
+        """The times of all the snapshots, of which there must be one."""
         result = self.of(Result)
-        times = (
-            result.times[:: -((len(result.times) - 1) // MAX_FRAMES + 1)][::-1] if result.times else [None]
-        )
-        return (state for state in map(self._state_at, times) if state.blocks)
+        return result.times or [result._time(None)]
 
-    def curves(self) -> list[tuple[str, xarray.Dataset]]:
-        """A caption and a series for each job and each point. An ensemble's is its mean."""
-        source = self.source if isinstance(self.source, BatchResult) else self.of(Result)
-        runs = (
-            [pair for pair in zip(source.parameters, source, strict=True) if pair[1].record["items"]]
-            if isinstance(source, BatchResult)
-            else [({}, source)]
-        )
+    def curves(self, sheet: Sheet) -> list[tuple[str, xarray.Dataset]]:
+        """A caption and a series for each job and each point. An ensemble's is its mean.
+
+        If any are left out, the sheet and a warning say so.
+        """
+        if isinstance(self.source, BatchResult):
+            jobs = zip(self.source.parameters, self.source, strict=True)
+            runs = [(parameters, result) for parameters, result in jobs if result.record["items"]]
+            if not runs:
+                raise InputError("no job of this batch has stored anything")
+            if len(runs) < len(self.source):
+                sheet.note(f"{len(runs)} of {len(self.source)} jobs")
+                warn(f"{len(runs)} of the {len(self.source)} jobs are drawn: the others have stored nothing")
+        else:
+            runs = [({}, self.of(Result))]
+        note_points_left_out(sheet, max((result for _, result in runs), key=count_points))
         return [
             (caption(parameters | point), data)
             for parameters, result in runs

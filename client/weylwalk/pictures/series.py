@@ -7,8 +7,9 @@ import xarray
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from weylwalk.analysis.labelled import flat_columns
 from weylwalk.errors import InputError
-from weylwalk.model.messages import brief
+from weylwalk.model.messages import brief, suggestion
 from weylwalk.model.series import ERROR
 from weylwalk.pictures.request import MAX_CURVES, Request
 from weylwalk.pictures.sheet import Sheet
@@ -54,8 +55,48 @@ def _legend(axes: Axes) -> None:
         axes.legend(fontsize="small")
 
 
+def named_column(data: xarray.Dataset, name: str) -> tuple[xarray.DataArray, xarray.DataArray | None]:
+    """Find a column such as mean_x, and its standard errors if it has any."""
+    columns = flat_columns(data)
+    if name not in columns:
+        raise InputError(f"the series has no variable {brief(name)}; {suggestion(name, columns)}")
+    values = columns[name]
+    return values, columns.get(name.replace(str(values.name), f"{values.name}{ERROR}", 1))
+
+
+def draw_variable(sheet: Sheet, request: Request, name: str) -> None:
+    """Draw one column of the series against time, for each job and each point that has it."""
+    curves = request.curves(sheet)
+    having = [(caption, data) for caption, data in curves if name in flat_columns(data)]
+    axes = sheet.axes(xlabel="t", ylabel=name)
+    for caption, data in having or curves:
+        values, errors = named_column(data, name)
+        curve = (values.values, values.values * np.nan if errors is None else errors.values)
+        draw_band(axes, data["t"], curve, {"label": caption, "marker": "." if data.sizes["t"] < 30 else ""})
+    if len(having) < len(curves):
+        sheet.note(f"{len(having)} of {len(curves)} series have {name}")
+    if request.log:
+        if not axes.dataLim.y1 > 0:
+            raise InputError(f"{name} is nowhere above 0, so it has no logarithmic scale")
+        axes.set_yscale("log")
+        for line in axes.lines:
+            # Zeros at every other step would leave no line between the values that can be shown.
+            t, shown = map(np.asarray, line.get_data())
+            if not (shown > 0).all():
+                line.set(data=(t[shown > 0], shown[shown > 0]), marker=".", linestyle="")
+    elif axes.dataLim.height < 1e-9 * abs(axes.dataLim.y1):
+        # A constant is shown as one, and not as its rounding noise.
+        axes.set_ylim(*sorted((0, 2 * axes.dataLim.y1)))
+    if any(caption for caption, _ in having):
+        _legend(axes)
+
+
 def draw_series(sheet: Sheet, request: Request) -> None:
-    curves, source = request.curves(), request.source
+    """Draw the variable that was asked for, or else a panel for each of the usual ones."""
+    if request.variable:
+        draw_variable(sheet, request, request.variable)
+        return
+    curves, source = request.curves(sheet), request.source
     several = isinstance(source, BatchResult) or any(caption for caption, _ in curves)
     results = source if isinstance(source, BatchResult) else [request.of(Result)]
     measures = list(dict.fromkeys(name for one in results for name in one.record["job"].get("measure", ())))
@@ -93,7 +134,7 @@ def draw_series(sheet: Sheet, request: Request) -> None:
 
 
 def draw_width(sheet: Sheet, request: Request) -> None:
-    curves = request.curves()
+    curves = request.curves(sheet)
     several = any(caption for caption, _ in curves)
     along = f" along {request.axis or 'x'}" if several or request.axis else ""
     axes = sheet.axes(xlabel="t", ylabel=f"width{along}", title="Spreading")

@@ -9,6 +9,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 
+RESOLUTION = 400
+"""So many rows or columns of a picture get a pixel each, at its usual size."""
 _GAP = 0.12
 """Between the panels inside the user's axes, as a share of each."""
 
@@ -24,6 +26,7 @@ class Picture(Figure):
 class Sheet:
     def __init__(self, given: Axes | None, dpi: int = 110) -> None:
         self._given, self._used = given, list[Axes]()
+        self._notes: list[str] = []
         root = given and given.get_figure(root=True)
         self.figure: Figure = root or Picture((6.4, 5.2), dpi=dpi, layout="constrained")
 
@@ -49,6 +52,26 @@ class Sheet:
             panel.sharex(self._used[-1])
             panel.tick_params(labelbottom=False)
         return self._used
+
+    def note(self, text: str) -> None:
+        """Have the picture say how it abridges its data. `write_notes` puts that on it."""
+        self._notes.append(text)
+
+    def write_notes(self) -> None:
+        """Write the notes below the last axes, once those are drawn."""
+        if self._notes:
+            axes = self._used[-1]
+            axes.annotate(
+                "; ".join(self._notes),
+                (0.5, 0),
+                (0, -4),
+                xycoords=axes.xaxis.label,
+                textcoords="offset points",
+                horizontalalignment="center",
+                verticalalignment="top",
+                size="small",
+                style="italic",
+            )
 
     def colour_bar(self, colours: ScalarMappable, label: str, **options: Any) -> Colorbar:
         return self.figure.colorbar(colours, ax=self._given or self._used, label=label, **options)

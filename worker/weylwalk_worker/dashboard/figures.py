@@ -2,7 +2,9 @@
 
 import io
 import math
+import warnings
 from contextlib import suppress
+from itertools import chain
 
 import numpy as np
 from PIL import Image
@@ -10,13 +12,13 @@ from PIL import Image
 from weylwalk.analysis.labelled import flat_columns
 from weylwalk.client.garbage import PICTURES
 from weylwalk.client.prepare import fingerprint
-from weylwalk.errors import InputError, MissingError, StoreError
+from weylwalk.errors import InputError, MissingError, StoreError, WeylwalkWarning
 from weylwalk.model.job import Evolution
 from weylwalk.model.outputs import Outputs
 from weylwalk.model.series import ERROR
 from weylwalk.pictures.graphs import MAX_DRAWN
 from weylwalk.pictures.plots import plot
-from weylwalk.pictures.request import at_points
+from weylwalk.pictures.request import at_points, count_points
 from weylwalk.results.graph import GraphResult
 from weylwalk.results.result import Result
 from weylwalk.store.base import Store
@@ -70,7 +72,10 @@ class Drawing:
 
     def make(self) -> bytes:
         (t, kind, log), whole, small = self._options, io.BytesIO(), io.BytesIO()
-        plot(self._result, kind=kind, t=t, log=log).savefig(whole, format="png")
+        # The picture itself says what it leaves out.
+        with warnings.catch_warnings(action="ignore", category=WeylwalkWarning):
+            figure = plot(self._result, kind=kind, t=t, log=log)
+        figure.savefig(whole, format="png")
         Image.open(whole).convert("RGB").quantize(dither=Image.Dither.NONE).save(small, "PNG")
         if not self._result._items("part"):
             with suppress(StoreError):  # A full disk need not keep it from being seen.
@@ -82,18 +87,43 @@ def _numbers(values: np.ndarray) -> list[float | None]:
     return [float(f"{value:.6g}") if math.isfinite(value) else None for value in values.tolist()]
 
 
-def series(result: Result) -> Keys:
-    """Each variable has one curve, or one for each of a few points of an ensemble. Long ones are thinned."""
+def _extremes(values: np.ndarray) -> list[float]:
+    """The least and the greatest of some values, in the order in which they come."""
+    finite = values[np.isfinite(values)]
+    if not len(finite):
+        return [math.nan, math.nan]
+    return finite[sorted((finite.argmin(), finite.argmax()))].tolist()
 
+
+def envelope(values: np.ndarray) -> np.ndarray:
+    """Shorten a long series to the extremes of each of some even intervals, followed by its last value.
+
+    Unlike a choice of times, this loses no peak, and turns no fast oscillation into a slow one.
+    """
+    if len(values) <= MOST_POINTS:
+        return values
+    intervals = np.array_split(values[:-1], (MOST_POINTS - 1) // 2)
+    return np.array([*chain.from_iterable(map(_extremes, intervals)), values[-1]])
+
+
+def series(result: Result) -> Keys:
+    """Give the chart's data: for each variable one curve, or one for each of a few points of an ensemble.
+
+    `count` and `points` say how many times and points there are in all.
+    """
     if not revision(result, None):
         raise InputError("this job has recorded no series")
     data, variables = result.observe(mean=True), dict[str, list[Keys]]()
-    count = data.sizes["t"]
     errors = [name for name in data if "realisations" in data.coords and str(name).endswith(ERROR)]
     data = data.drop_vars(errors)
-    kept = np.unique(np.linspace(0, count - 1, min(count, MOST_POINTS)).round().astype(int))
     for point, own in at_points(result, data):
         label = ", ".join(f"{name} = {value:.6g}" for name, value in point.items())
         for name, column in flat_columns(own).items():
-            variables.setdefault(name, []).append({"label": label, "values": _numbers(column.values[kept])})
-    return {"t": data["t"].values[kept].tolist(), "variables": variables, "count": count}
+            values = _numbers(envelope(column.values))
+            variables.setdefault(name, []).append({"label": label, "values": values})
+    return {
+        "t": envelope(data["t"].values).tolist(),
+        "variables": variables,
+        "count": data.sizes["t"],
+        "points": count_points(result),
+    }

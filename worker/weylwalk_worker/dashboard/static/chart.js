@@ -44,11 +44,14 @@ export function seriesPanel(path) {
   const variable = el("select", { "aria-label": "Variable", hidden: true, onchange: draw });
 
   function draw() {
-    const curves = series.variables[variable.value], thinned = series.count > series.t.length;
+    const curves = series.variables[variable.value];
     fill(plot, [chart(variable.value, series.t, curves)]);
     fill(legend, curves.map((curve, n) => el("span", { class: `curve${n}` }, curve.label)));
     const last = curves.length === 1 && curves[0].values.at(-1) !== null ? `${curves[0].values.at(-1)} at` : "to";
-    say(notice, `${last} t = ${series.t.at(-1)}${thinned ? `; ${series.t.length} of ${series.count} times` : ""}`);
+    const notes = [`${last} t = ${series.t.at(-1)}`];
+    if (series.count > series.t.length) notes.push(`the highs and lows of ${series.count} times`);
+    if (series.points > curves.length) notes.push(`${curves.length} of ${series.points} points`);
+    say(notice, notes.join("; "));
   }
 
   const load = oneAtATime(async () => {
