@@ -1,6 +1,7 @@
 """Warnings about valid jobs that probably do not do what was meant."""
 
 from weylwalk.errors import warn
+from weylwalk.model.drift import warn_of_drift
 from weylwalk.model.fields import AXES
 from weylwalk.model.graphs.graph import Graph
 from weylwalk.model.initial import Formula, Gaussian
@@ -68,6 +69,7 @@ def warn_of_marked_coordinates(walk: Graph) -> None:
 
 
 def warn_of_traps(spec: Evolution) -> None:
+    warn_of_drift(spec)
     unseeded = (isinstance(term, Disorder) and "seed" not in term.model_fields_set for term in spec.potential)
     if spec.seed and any(unseeded):
         warn(

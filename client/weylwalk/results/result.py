@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from weylwalk.errors import InputError, JobError, OutOfRangeError, StoreError
 from weylwalk.model.arguments import as_flag, as_whole
 from weylwalk.model.coefficients import Amplitude
+from weylwalk.model.drift import is_sure_to_step, warn_of_rounding
 from weylwalk.model.family import FamilyAmplitude
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
@@ -66,6 +67,7 @@ class Result:
 
     def __init__(self, record: Record, store: Store | None, prefix: str = "") -> None:
         self.record, self._store, self._prefix = record, store, prefix
+        self._rounding_checked = False
 
     def _items(self, kind: str) -> list[Record]:
         return sorted(
@@ -126,11 +128,24 @@ class Result:
             raise InputError(f"there is no snapshot at t = {t}; the times are {', '.join(map(str, shown))}")
         return times[-1] if t is None else t
 
+    def _check_rounding(self) -> None:
+        """Warn, once, of a long job that the planner chose to step. Others warn as they are prepared."""
+        if self._rounding_checked:
+            return
+        self._rounding_checked = True
+        job = self.record["job"]
+        # In double precision, no plan would take so many steps if it could jump.
+        if self.method == "step" and job.get("precision") == "single":
+            spec = Evolution.parse(job)
+            if not is_sure_to_step(spec):
+                warn_of_rounding(spec)
+
     def snapshot(self, t: int | None = None) -> State:
         """The state at `t`; the last one by default."""
         if self._is_ensemble:
             raise InputError(_NO_STATES)
         t = self._time(t)
+        self._check_rounding()
         state = read_state(self._group(next(item for item in self._items("snapshot") if item["t"] == t)))
         state = replace(state, job=self.record["job"])
         if state.period and not state.reach:
@@ -171,6 +186,7 @@ class Result:
             if snapshots:
                 raise InputError(_NO_STATES)
             return self._ensemble.series(None if t is None else as_whole("t", t), mean=mean)
+        self._check_rounding()
         series = self._series() if t is None and not snapshots else {}
         times = [self._time(t)] if t is not None or not (series or self.times) else self.times
         return result_dataset(series, map(self.snapshot, times))

@@ -35,6 +35,7 @@ class _Kept(Result):
         self._parts: list[Series] = []
 
     def snapshot(self, t: int | None = None) -> State:
+        self._check_rounding()
         return self._states[self._time(t)]
 
     def _series(self) -> Series:
