@@ -83,6 +83,8 @@ MEANT = [
     layered(ww.Coin("rx", "2*pi*random()")),
     condition("x == 0 or x == 5"),
     condition("x == 0 or everywhere", everywhere=1),
+    condition("True"),
+    condition("(random() < 0.5)*(random(1) < 0.5)"),
     condition("x % 2 or t == 0"),
     condition("wall", wall="x == 3"),
     {"initial": ww.point(spinor=[1, 1j]), "parameters": {"j": 2}},

@@ -44,6 +44,11 @@ def _is_coordinate(part: ast.AST) -> bool:
     return isinstance(part, ast.Name) and part.id in (*AXES, "t")
 
 
+def _is_condition(part: ast.AST) -> bool:
+    is_true_or_false = isinstance(part, ast.Constant) and isinstance(part.value, bool)
+    return is_true_or_false or isinstance(part, ast.Compare | ast.BoolOp | ast.Not)
+
+
 def _spelling(part: ast.AST) -> str:
     return brief(ast.unparse(part))[1:-1]
 
@@ -88,7 +93,7 @@ class _Reviewer:
 
     def _is_bare_number(self, part: ast.AST) -> bool:
         """Whether it is a number and no condition. A parameter that is 0 or 1 may well be a switch."""
-        if isinstance(part, ast.Compare | ast.BoolOp) or (number := self._constant(part)) is None:
+        if any(map(_is_condition, ast.walk(part))) or (number := self._constant(part)) is None:
             return False
         return number not in (0, 1) or not names_in(ast.unparse(part))
 
