@@ -11,6 +11,7 @@ import weylwalk as ww
 from layered import hashed
 from tiers import exhaustive
 from weylwalk.client.prepare import prepare
+from weylwalk.errors import WeylwalkWarning
 from weylwalk.model.formulas.evaluation import evaluate
 from weylwalk.model.formulas.functions import FUNCTIONS
 from weylwalk.model.formulas.scope import Scope
@@ -255,3 +256,15 @@ def test_a_parameter_hides_a_function_or_a_constant_of_its_name(name):
     assert (in_process(job(name)).snapshot().sites()[1] == in_process(job("a")).snapshot().sites()[1]).all()
     with pytest.raises(ww.InputError, match=r"hides the function|unknown function 'e'"):
         prepare(job(name), {"measure": {"m": f"{name}(x, 1)" if name == "mod" else f"{name}(x)"}})
+
+
+def test_through_the_queue(shared):
+    """A walker that only moves right stands at x = t, so a measure reads the formula there."""
+    text = "e*sech(x) + imag(asin(B + x)) + erf(x - sign)"
+    parameters = {"B": 0.5 + 0j, "sign": 2}
+    keys = {"t": 4, "observe_every": 1, "walk": ww.Layers([ww.Shift([1])]), "parameters": parameters}
+    result = shared.client.submit(ww.point(), measure={"m": text}, **keys).result(120)
+    expected = by_numpy(text, x=np.arange(5.0), **parameters)
+    assert result.observe()["m"].values == pytest.approx(expected, abs=1e-14)
+    with pytest.warns(WeylwalkWarning, match=r"differs from this one in nonlinearity \(added\)"):
+        shared.client.submit(result, nonlinearity=1, **keys).wait(120)
