@@ -1,4 +1,4 @@
-"""No container engine or Slurm runs here: the files are linted, and their commands run as plain processes."""
+"""The files for Docker and Slurm are linted, and their commands run as plain processes."""
 
 import os
 import re
