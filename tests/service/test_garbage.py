@@ -59,10 +59,12 @@ def test_it_reports_and_then_frees_just_the_garbage(service, tmp_path):
     ledger.commit(first, "checkpoint", {"kind": "checkpoint", "t": 1, "path": "e1/checkpoints/t1.zarr"})
     ledger.bury(first, "died")
     ledger.claim(job.id, 1, "b", 60)
-    own, gone, lost = f"jobs/{job.id}", f"jobs/{'a' * 16}", f"jobs/{'b' * 16}"
+    deleted = client.submit(ww.point(), t=1)
+    deleted.delete()
+    own, gone = f"jobs/{job.id}", f"jobs/{deleted.id}"
     write(service, f"uploads/{'1' * 32}/psi", "uploads/.young.partial/psi", "tables/v1/t5/.young.partial")
     write(service, f"{own}/e1/checkpoints/t1.zarr/psi", f"{own}/e2/snapshots/.a.partial/psi", age=9000)
-    write(service, "tables/v1/t6/plane", f"{lost}/result.json", "jobs/notes.txt", age=9000)
+    write(service, "tables/v1/t6/plane", "jobs/notes.txt", age=9000)
     kept = files(service)
     write(
         service, f"{own}/e1/checkpoints/.b.partial/psi", f"{own}/e1/series/t1.zarr/t", f"{own}/pictures/1.png"
@@ -70,14 +72,20 @@ def test_it_reports_and_then_frees_just_the_garbage(service, tmp_path):
     write(service, f"uploads/{'2' * 32}/psi", "uploads/.old.partial/psi", f"{gone}/e1/psi", age=9000)
     write(service, "tables/v1/t5/plane")
     before = files(service)
-    assert "--yes would free 700 B\nthe ledger lacks 1 of the whole results" in service.cli("gc").stdout
+    assert "--yes would free 700 B" in service.cli("gc").stdout
     assert files(service) == before
     replace(Connection.load(service.connection), store="/none").save(laptop := tmp_path / "laptop.toml")
     report = json.loads(cli("gc", "--yes", "--json", "--connect", laptop).stdout)
     assert [kind["bytes"] for kind in report["kinds"].values()] == [0, 200, 300, 100, 100]
     assert files(service) == kept
-    collect(service, 8000)
-    assert files(service) == kept - {f"{lost}/result.json"}
+
+
+def test_what_the_ledger_lacks_is_kept_with_every_upload(service):
+    write(service, f"jobs/{'a' * 16}/e1/psi", f"jobs/{'b' * 16}/result.json", age=9000)
+    write(service, f"uploads/{'1' * 32}/psi", age=9000)
+    before = files(service)
+    assert "the ledger lacks 2 of the jobs" in service.cli("gc", "--yes", "--older-than=0s").stdout
+    assert files(service) == before
 
 
 def test_old_jobs_go_with_their_uploads_and_a_batch_as_a_whole(service):

@@ -65,7 +65,8 @@ def gc(yes: bool, older_than: str | None, as_json: bool, connect: str | None) ->
     click.echo(f"freed {total}" if yes else f"--yes would free {total}")
     if count := report["unknown_results"]:
         click.echo(
-            f"the ledger lacks {count} of the whole results in the store: only --older-than frees those"
+            f"the ledger lacks {count} of the jobs in the store, so they and all uploads are kept: "
+            "`weylwalk recover` takes them in"
         )
 
 

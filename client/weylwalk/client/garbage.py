@@ -12,7 +12,6 @@ from functools import partial
 from weylwalk.errors import MissingError, StoreError
 from weylwalk.queue.ledger import FINAL_STATES, ID, Brief, Fields, Ledger
 from weylwalk.store.base import IDENTITY, Store
-from weylwalk.store.records import RECORD
 from weylwalk.support.tables import Keys
 
 GRACE_SECONDS = 3600
@@ -42,11 +41,12 @@ class Collector:
     def __init__(self, ledger: Ledger, store: Store, older_than: float | None) -> None:
         self._ledger, self._store, self._older_than = ledger, store, older_than
         self._expiring: set[str] = set()
-        self._unknown_results = 0
+        self._ledger_id = ledger.settings()["ledger_id"]
+        self._unknown = 0
+        """The jobs in the store that the ledger lacks, and that were not deleted."""
 
-    def _idle(self, prefix: str, name: str, seconds: float | None = None) -> bool:
-        age = time.time() - self._store.usage(prefix, name).modified
-        return age > (GRACE_SECONDS if seconds is None else seconds)
+    def _idle(self, prefix: str, name: str) -> bool:
+        return time.time() - self._store.usage(prefix, name).modified > GRACE_SECONDS
 
     def _finished_jobs(self) -> Iterator[Garbage]:
         """A batch goes as a whole, or not at all."""
@@ -65,6 +65,9 @@ class Collector:
                 )
 
     def _uploads(self) -> Iterator[Garbage]:
+        """A job that the ledger lacks may need any of them."""
+        if self._unknown:
+            return
         for name in self._store.entries("uploads"):
             if not self._ledger.upload_in_use(name) and self._idle("uploads", name):
                 yield Garbage(_UPLOADS, [("uploads", name)])
@@ -97,20 +100,17 @@ class Collector:
                 yield Garbage(_ATTEMPTS, places)
 
     def _job_folders(self) -> Iterator[Garbage]:
-        """A whole result that the ledger does not know may be all that is left of a lost ledger."""
+        """A job that the ledger does not know is kept, since the ledger may have been lost."""
         for job in filter(ID.fullmatch, self._store.names("jobs")):
             if job in self._expiring:
                 continue
             fields, items = self._ledger.with_items(job)
             if fields:
                 yield from self._of_job(f"jobs/{job}", fields, items)
-            elif not self._store.exists(f"jobs/{job}/{RECORD}"):
-                if self._idle("jobs", job):
-                    yield Garbage(_ATTEMPTS, [("jobs", job)])
-            elif self._older_than is not None and self._idle("jobs", job, self._older_than):
-                yield Garbage(_JOBS, [("jobs", job)])
+            elif self._ledger.was_deleted(job):
+                yield Garbage(_ATTEMPTS, [("jobs", job)])
             else:
-                self._unknown_results += 1
+                self._unknown += 1
 
     def _table_is_free(self, t: int) -> bool:
         """Of any job that is queued or running."""
@@ -149,7 +149,7 @@ class Collector:
         free = [
             (prefix, name)
             for prefix, name in garbage.places
-            if prefix != "uploads" or self._ledger.condemn(name)
+            if prefix != "uploads" or self._ledger.condemn(name, self._ledger_id)
         ]
         for place in free:
             self._store.discard(*place)
@@ -159,11 +159,11 @@ class Collector:
         """The number and the bytes of each kind that it frees, or would."""
         self._require_own_store()
         totals = {kind: {"count": 0, "bytes": 0} for kind in KINDS}
-        for find in (self._finished_jobs, self._uploads, self._job_folders, self._tables):
+        for find in (self._finished_jobs, self._job_folders, self._uploads, self._tables):
             for garbage in find():
                 size = sum(self._store.usage(*place).size for place in garbage.places)
                 if remove and not self._remove(garbage):
                     continue
                 totals[garbage.kind]["count"] += garbage.count
                 totals[garbage.kind]["bytes"] += size
-        return {"removed": remove, "kinds": totals, "unknown_results": self._unknown_results}
+        return {"removed": remove, "kinds": totals, "unknown_results": self._unknown}

@@ -2,6 +2,9 @@
 -- Each can be repeated safely, because a client whose connection drops cannot know whether it ran.
 
 local QUEUED, LEASES, ALL = 'weylwalk:queued', 'weylwalk:leases', 'weylwalk:jobs'
+-- That a job is absent says nothing, since a ledger can be lost. Its data may go only if DELETED has its id.
+-- KNOWN has every id that this ledger has held, and so tells of deletions by clients of weylwalk 0.1 and 0.2.
+local DELETED, KNOWN = 'weylwalk:deleted', 'weylwalk:known'
 local MAX_DEATHS, KEPT_TRIES, RESERVATION_SECONDS = 3, 20, 7 * 86400
 local clock = redis.call('TIME')
 local now = clock[1] + clock[2] / 1e6
@@ -227,7 +230,9 @@ function operations.reserve(name, fresh, fingerprint)
 end
 
 -- Answers 1 if no job uses the upload, and then none ever will. The mark outlasts any reservation that names it.
-function operations.condemn(upload)
+-- The caller has made sure that the ledger with the id `ledger` knows every job in the store.
+function operations.condemn(upload, ledger)
+    if redis.call('HGET', 'weylwalk:settings', 'ledger_id') ~= ledger then return 0 end
     if redis.call('EXISTS', 'weylwalk:upload:' .. upload) == 1 then return 0 end
     redis.call('SET', 'weylwalk:condemned:' .. upload, 1, 'EX', RESERVATION_SECONDS)
     return 1
@@ -252,13 +257,17 @@ function operations.submit(name, identifier, jobs, batch, uploads)
             local sequence = redis.call('INCR', 'weylwalk:sequence')
             set('submitted', stamp, 'sequence', sequence, 'epoch', 0, 'attempts', 0, 'deaths', 0, unpack(entry, 2))
             redis.call('ZADD', ALL, sequence, id)
+            redis.call('SADD', KNOWN, id)
             for _, upload in ipairs(cjson.decode(get('uploads') or '[]')) do
                 redis.call('SADD', 'weylwalk:upload:' .. upload, id)
             end
             enqueue('')
         end
     end
-    if batch ~= '' then redis.call('SET', 'weylwalk:' .. identifier, batch) end
+    if batch ~= '' then
+        redis.call('SET', 'weylwalk:' .. identifier, batch)
+        redis.call('SADD', KNOWN, identifier)
+    end
     return 1
 end
 
@@ -295,6 +304,8 @@ function operations.delete(ids, batch, force)
         if running and force == '0' then return 0 end
     end
     each(ids, function()
+        if not exists(id) then return 0 end
+        redis.call('HSET', DELETED, id, get('batch') or '')
         for _, upload in ipairs(cjson.decode(get('uploads') or '[]')) do
             redis.call('SREM', 'weylwalk:upload:' .. upload, id)
         end
@@ -305,6 +316,7 @@ function operations.delete(ids, batch, force)
     if batch ~= '' and exists(batch) then
         forget_key(cjson.decode(redis.call('GET', 'weylwalk:' .. batch)).key, batch)
         redis.call('DEL', 'weylwalk:' .. batch)
+        redis.call('HSET', DELETED, batch, '')
     end
     return 1
 end

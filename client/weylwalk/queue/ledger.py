@@ -19,6 +19,7 @@ FORMAT_VERSION = 1
 ID = re.compile(r"[0-9a-f]{16}")
 BATCH_ID = re.compile(r"batch-[0-9a-f]{16}")
 FINAL_STATES = ("done", "failed", "cancelled")
+_SETTINGS = "weylwalk:settings"
 _AT_ONCE = 1000
 _SCRIPT = Path(__file__).with_name("ledger.lua").read_text()
 
@@ -81,12 +82,14 @@ class Ledger(WorkerRegistry):
         return self._call(lambda: self._script(args=[operation, *arguments]))
 
     def settings(self) -> Fields:
-        """What all users of this ledger share: its format version, and where the store is."""
-        _, found = self._pipeline(
-            lambda pipe: pipe.hsetnx("weylwalk:settings", "format_version", FORMAT_VERSION).hgetall(
-                "weylwalk:settings"
-            )
-        )
+        """What all users of this ledger share: its format version, its random id, and where the store is."""
+
+        def read(pipe: Any) -> None:
+            pipe.hsetnx(_SETTINGS, "format_version", FORMAT_VERSION)
+            pipe.hsetnx(_SETTINGS, "ledger_id", secrets.token_hex(16))
+            pipe.hgetall(_SETTINGS)
+
+        found = self._pipeline(read, atomic=True)[-1]
         if found["format_version"] != str(FORMAT_VERSION):
             raise ServiceError(
                 f"the ledger at {self.address} has format version {found['format_version']}: upgrade weylwalk"
@@ -94,7 +97,7 @@ class Ledger(WorkerRegistry):
         return found
 
     def configure(self, **settings: str) -> None:
-        self._call(lambda: self._redis.hset("weylwalk:settings", mapping=settings))
+        self._call(lambda: self._redis.hset(_SETTINGS, mapping=settings))
 
     def reserve(self, name: str, content: str) -> Reservation:
         """`name` has the form of a job's id or a batch's, and so has the id that it is given.
@@ -149,6 +152,14 @@ class Ledger(WorkerRegistry):
         )
         pairs = zip(found[::2], found[1::2], strict=True)
         return [(fields, list(map(json.loads, items))) for fields, items in pairs]
+
+    def was_deleted(self, identifier: str) -> bool:
+        """Whether the deletion of this job or batch is on record. Only then may its data be removed."""
+        return bool(self._call(lambda: self._redis.hexists("weylwalk:deleted", identifier)))
+
+    def has_held(self, identifier: str) -> bool:
+        """Whether this ledger has ever held the job or batch. One that replaced a lost ledger has not."""
+        return bool(self._call(lambda: self._redis.sismember("weylwalk:known", identifier)))
 
     def all_ids(self) -> list[str]:
         return self._call(lambda: self._redis.zrange("weylwalk:jobs", 0, -1))
@@ -257,6 +268,9 @@ class Ledger(WorkerRegistry):
         """Forget the jobs and their batch, if they all ended before that time and are still as they ended."""
         return bool(self._do("expire", json.dumps(jobs), batch, before))
 
-    def condemn(self, upload: str) -> bool:
-        """Whether the upload may be removed. If so, a submission that still names it has to start again."""
-        return bool(self._do("condemn", upload))
+    def condemn(self, upload: str, ledger_id: str) -> bool:
+        """Whether the upload may be removed. If so, a submission that still names it has to start again.
+
+        The answer is no if the ledger is no longer the one with `ledger_id`.
+        """
+        return bool(self._do("condemn", upload, ledger_id))

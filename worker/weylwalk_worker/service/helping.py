@@ -42,7 +42,9 @@ def help_with(pick: Pick, hold: PartLease, store: Store, colleagues: Colleagues)
         return False
     finally:
         # What it wrote after the job had ended.
-        if (state := hold.ledger.job(pick.job).get("state")) in (None, "done"):
-            with suppress(StoreError):
-                store.remove(f"jobs/{pick.job}/{PARTS}" if state else f"jobs/{pick.job}")
+        with suppress(StoreError):
+            if hold.ledger.was_deleted(pick.job):
+                store.remove(f"jobs/{pick.job}")
+            elif hold.ledger.job(pick.job).get("state") == "done":
+                store.remove(f"jobs/{pick.job}/{PARTS}")
     return True

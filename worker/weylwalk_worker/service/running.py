@@ -134,6 +134,6 @@ class Run:
 
     def _withdraw(self) -> None:
         log.warning("%s is no longer this worker's: fenced off at epoch %d", self._job, self._lease.epoch)
-        if not self._ledger.job(self._job):
+        if self._ledger.was_deleted(self._job):
             with suppress(StoreError):
                 self._store.remove(f"jobs/{self._job}")
