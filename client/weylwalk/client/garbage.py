@@ -5,13 +5,12 @@ import re
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
-from weylwalk.errors import MissingError, StoreError
+from weylwalk.errors import StoreError
 from weylwalk.queue.ledger import FINAL_STATES, ID, Brief, Fields, Ledger
-from weylwalk.store.base import IDENTITY, Store
+from weylwalk.store.base import Store
 from weylwalk.support.tables import Keys
 
 GRACE_SECONDS = 3600
@@ -136,9 +135,8 @@ class Collector:
 
     def _require_own_store(self) -> None:
         """To the ledger of another store, everything would look abandoned."""
-        with suppress(MissingError):
-            if self._store.get(IDENTITY).decode() == self._ledger.settings().get("store_id"):
-                return
+        if self._store.read_identity() == self._ledger.settings().get("store_id"):
+            return
         raise StoreError(f"{self._store.location} is not the store of the service at {self._ledger.address}")
 
     def _remove(self, garbage: Garbage) -> bool:

@@ -63,6 +63,8 @@ class Handle(Generic[S]):
                 return "waiting for a GPU worker: none is connected"
         if not workers:
             return "waiting for a worker" + (" that is starting" if starting else ": none is connected")
+        if all(worker.get("store_problem") for worker in workers):
+            return f"waiting for the store: {workers[0]['store_problem']}"
         if fields["reason"].startswith("waiting"):
             return ""
         return f"waiting for a free worker, with {self._ledger.position(job) or 0} jobs ahead"

@@ -44,9 +44,10 @@ class Session:
         location = connection.store or settings.get("store")
         if location and "://" not in location:
             store = LocalStore(location)
-            if os.access(store.root / IDENTITY, os.R_OK) and store.get(IDENTITY).decode() == settings.get(
+            if os.access(store.root / IDENTITY, os.R_OK) and store.read_identity() == settings.get(
                 "store_id"
             ):
+                store.identity = settings["store_id"]
                 return store
         if connection.gateway:
             return self._gateway

@@ -99,6 +99,16 @@ class Ledger(WorkerRegistry):
     def configure(self, **settings: str) -> None:
         self._call(lambda: self._redis.hset(_SETTINGS, mapping=settings))
 
+    def name_store(self, location: str, identity: str) -> str:
+        """Name the store, if none is named, as after the loss of the ledger. Returns the named identity."""
+
+        def name(pipe: Any) -> None:
+            pipe.hsetnx(_SETTINGS, "store", location)
+            pipe.hsetnx(_SETTINGS, "store_id", identity)
+            pipe.hget(_SETTINGS, "store_id")
+
+        return self._pipeline(name, atomic=True)[-1]
+
     def reserve(self, name: str, content: str) -> Reservation:
         """`name` has the form of a job's id or a batch's, and so has the id that it is given.
 

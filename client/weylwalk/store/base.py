@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import NamedTuple
 
-from weylwalk.errors import InputError, MissingError
+from weylwalk.errors import InputError, MissingError, UnreachableError
 
 IDENTITY = "identity"
 """A random name that tells a store from another at the same path on another machine."""
@@ -37,7 +37,25 @@ def check_key(key: str) -> str:
 
 
 class Store(ABC):
+    """Bytes under keys. If `identity` is set, the store must hold that name in its file `identity`."""
+
     location: str
+    identity: str | None = None
+
+    def read_identity(self) -> str:
+        """The name in the store's file `identity`, or "" if there is no such file."""
+        try:
+            return self.get(IDENTITY).decode(errors="replace")
+        except MissingError:
+            return ""
+
+    def require_identity(self) -> None:
+        """Raise `UnreachableError` if something else is in the store's place, as after a lost mount."""
+        if self.identity is not None and self.read_identity() != self.identity:
+            raise UnreachableError(
+                f"{self.location} is not the store of this service: is its disk mounted? "
+                f"If only its file `{IDENTITY}` is lost, `weylwalk recover` writes that again"
+            )
 
     @abstractmethod
     def get(self, key: str) -> bytes:

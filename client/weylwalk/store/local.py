@@ -10,8 +10,8 @@ from itertools import chain
 from pathlib import Path
 from stat import S_ISDIR
 
-from weylwalk.errors import DeniedError, InputError, MissingError, StoreError, UnreachableError
-from weylwalk.store.base import Link, Put, Store, Usage, check_key
+from weylwalk.errors import DamagedError, DeniedError, InputError, MissingError, StoreError, UnreachableError
+from weylwalk.store.base import IDENTITY, Link, Put, Store, Usage, check_key
 
 _DENIED = (errno.EACCES, errno.EPERM, errno.EROFS)
 _CUT_OFF = (errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN, errno.EHOSTDOWN, errno.EHOSTUNREACH)
@@ -78,9 +78,15 @@ def write_atomically(path: Path, *parts: bytes, mode: int = 0o666) -> None:
 def _store_error(error: OSError, verb: str, path: Path) -> StoreError:
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         return StoreError(f"the disk is full: no space left to {verb} {path}")
-    kind = (
-        DeniedError if error.errno in _DENIED else UnreachableError if error.errno in _CUT_OFF else StoreError
-    )
+    kind = StoreError
+    if error.errno in _DENIED:
+        kind = DeniedError
+    elif error.errno in _CUT_OFF:
+        kind = UnreachableError
+    elif error.errno == errno.ENOENT:
+        kind = MissingError
+    elif error.errno == errno.EIO and verb == "read":
+        kind = DamagedError
     return kind(f"cannot {verb} {path}: {error.strerror or error}")
 
 
@@ -98,6 +104,12 @@ def margin(disk_bytes: int) -> int:
 
 
 class LocalStore(Store):
+    """A store in a directory.
+
+    Where a mount is lost, an empty directory takes the store's place. So the store's identity is checked
+    before anything is written or removed, and before a file is reported as missing.
+    """
+
     def __init__(self, root: str | os.PathLike[str], keep_alive: object = None) -> None:
         """`keep_alive` is held for as long as the store is: the owner of a temporary directory."""
         self.root = Path(root).resolve()
@@ -110,7 +122,16 @@ class LocalStore(Store):
             raise InputError(f"{key!r} is a link that leads outside the store")
         return path
 
-    def get(self, key: str) -> bytes:
+    @contextmanager
+    def _blaming_the_mount(self) -> Iterator[None]:
+        """Report a failure as an outage, if the store is no longer in its place."""
+        try:
+            yield
+        except (StoreError, OSError):
+            self.require_identity()
+            raise
+
+    def _read(self, key: str) -> bytes:
         try:
             return self.path(key).read_bytes()
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
@@ -118,23 +139,40 @@ class LocalStore(Store):
         except OSError as error:
             raise _store_error(error, "read", self.root / key) from error
 
+    def read_identity(self) -> str:
+        try:
+            return self._read(IDENTITY).decode(errors="replace")
+        except DamagedError:
+            return ""
+
+    def get(self, key: str) -> bytes:
+        with self._blaming_the_mount():
+            return self._read(key)
+
     def exists(self, key: str) -> bool:
         with explained(self.root / key, "read"):
-            return self.path(key).is_file()
+            found = self.path(key).is_file()
+        if not found:
+            self.require_identity()
+        return found
 
     def _require_room(self, parts: Sequence[bytes]) -> None:
         if sum(map(len, parts)) > self.free_bytes():
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     def put(self, key: str, *parts: bytes) -> None:
-        with explained(self.path(key)):
-            self._require_room(parts)
-        write_atomically(self.path(key), *parts)
+        self.require_identity()
+        with self._blaming_the_mount():
+            with explained(self.path(key)):
+                self._require_room(parts)
+            write_atomically(self.path(key), *parts)
 
     def remove(self, prefix: str) -> None:
+        self.require_identity()
         self._remove(self.path(prefix))
 
     def discard(self, prefix: str, name: str) -> None:
+        self.require_identity()
         self._remove(self.path(prefix) / name)
 
     @staticmethod
@@ -167,6 +205,7 @@ class LocalStore(Store):
     def entries(self, prefix: str) -> list[str]:
         with explained(self.root / prefix, "list"), suppress(FileNotFoundError, NotADirectoryError):
             return sorted(path.name for path in self.path(prefix).iterdir())
+        self.require_identity()
         return []
 
     def names(self, prefix: str) -> list[str]:
@@ -194,11 +233,11 @@ class LocalStore(Store):
     def publish(self, prefix: str) -> Iterator[Put]:
         """Write beside the final name and rename, so that even a directory listing shows no half group."""
         self.remove(prefix)
-        with replacing(self.path(prefix)) as temporary:
+        with self._blaming_the_mount(), replacing(self.path(prefix)) as temporary:
             temporary.mkdir()
             folders = {temporary}
 
-            def put(key: str, *parts: bytes | Link) -> None:
+            def write(key: str, *parts: bytes | Link) -> None:
                 path = temporary / check_key(key)
                 if path.parent not in folders:
                     path.parent.mkdir(exist_ok=True)
@@ -209,6 +248,10 @@ class LocalStore(Store):
                 data = [self.get(part.key) if isinstance(part, Link) else part for part in parts]
                 self._require_room(data)
                 return write_synced(path, *data)
+
+            def put(key: str, *parts: bytes | Link) -> None:
+                with self._blaming_the_mount():
+                    write(key, *parts)
 
             yield put
             for folder in folders:

@@ -35,6 +35,7 @@ class Attempt(Generic[T_co]):
         """It replaces any of its kind at that time; a checkpoint, the one before it."""
         kind, t = item["kind"], item["t"]
         replaced = [old for old in self.of_kind(kind) if kind == "checkpoint" or old["t"] == t]
+        self.store.require_identity()
         self.lease.commit(kind if kind == "checkpoint" else f"{kind}:{t}", item)
         self.items = [old for old in self.items if old not in replaced] + [item]
         for old in replaced:

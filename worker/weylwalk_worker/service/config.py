@@ -18,6 +18,8 @@ START_SECONDS = 300
 class WorkerConfig:
     broker: str = field(repr=False)
     store: str
+    store_id: str
+    """The identity that the store must have."""
     name: str
     lease: float = LEASE_SECONDS
     no_gpu: str = ""

@@ -7,7 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from weylwalk.errors import InputError, MissingError, ServiceError, log
+from weylwalk.client.identity import restore_identity
+from weylwalk.errors import InputError, ServiceError, log
 from weylwalk.queue.connection import Connection
 from weylwalk.queue.ledger import Ledger
 from weylwalk.store.base import IDENTITY
@@ -31,21 +32,27 @@ def absolute(store: str) -> str:
     return store if "://" in store else str(Path(store).resolve())
 
 
-def join_store(ledger: Ledger, location: str, *, owner: bool) -> None:
-    """Refuse a store that is not the one in which this ledger's results lie, such as a node's own disk."""
-    store, expected = open_store(location), ledger.settings().get("store_id")
-    try:
-        identity = store.get(IDENTITY).decode()
-    except MissingError:
-        identity = ""
+def join_store(ledger: Ledger, location: str, *, owner: bool) -> str:
+    """Return the store's identity, which is made if the store is new.
+
+    A store is refused if it is not the one in which this ledger's results lie, such as a node's own disk.
+    """
+    store = open_store(location)
+    identity = store.read_identity()
+    expected = ledger.settings().get("store_id")
     if expected and identity != expected and (not owner or ledger.all_ids()):
-        raise InputError(
-            f"{location} is not the store of this service: workers need its directory on a shared disk, or S3"
-        )
+        if not (owner and restore_identity(ledger, store, expected)):
+            raise InputError(
+                f"{location} is not the store of this service: "
+                "workers need its directory on a shared disk, or S3"
+            )
+        identity = expected
     if not identity:
-        store.put(IDENTITY, (identity := secrets.token_hex(16)).encode())
+        identity = secrets.token_hex(16)
+        store.put(IDENTITY, identity.encode())
     if owner or not expected:
         ledger.configure(store=location, store_id=identity)
+    return identity
 
 
 def _gpus(options: WorkerOptions) -> Gpus:
@@ -67,7 +74,13 @@ def _gpus(options: WorkerOptions) -> Gpus:
 
 
 def start_workers(
-    supervisor: Supervisor, ledger: Ledger, connection: Connection, options: WorkerOptions, *, alone: bool
+    supervisor: Supervisor,
+    ledger: Ledger,
+    connection: Connection,
+    store_id: str,
+    options: WorkerOptions,
+    *,
+    alone: bool,
 ) -> list[str]:
     """By default one worker for each visible GPU, or one for the CPU. Returns their names."""
     find_launcher()  # A wrong setting is reported once, and not by each worker for ever.
@@ -82,7 +95,7 @@ def start_workers(
     for index, name in enumerate(names):
         no_gpu = "" if index < found else gpus.problem or "other workers have this machine's GPUs"
         store = connection.store or ""
-        config = WorkerConfig(connection.broker, store, name, options.lease, no_gpu, alone, count)
+        config = WorkerConfig(connection.broker, store, store_id, name, options.lease, no_gpu, alone, count)
         threads = str(max(1, allowed_threads() // count))
         environment = config.encoded() | {"WEYLWALK_THREADS": threads, "OPENBLAS_NUM_THREADS": threads}
         # A worker that is alone computes on the first GPU, and leaves them all to its ranks.
@@ -103,13 +116,13 @@ def run_workers(connection: Connection, store: str | None, options: WorkerOption
     location = store or connection.store or ledger.settings().get("store")
     if not location:
         raise InputError("this broker has no store yet: pass --store with a shared directory or an s3:// URL")
-    join_store(ledger, absolute(location), owner=False)
+    store_id = join_store(ledger, absolute(location), owner=False)
     if problem := ledger.durability_problem():
         log.warning(problem)
     supervisor, names = Supervisor(), []
     try:
         connection = replace(connection, store=absolute(location))
-        names = start_workers(supervisor, ledger, connection, options, alone=False)
+        names = start_workers(supervisor, ledger, connection, store_id, options, alone=False)
         log.info("working for %s", ledger.address)
         supervisor.watch()
     finally:

@@ -147,7 +147,7 @@ class Gateway:
 def main() -> None:
     """Serve on the socket that the supervisor bound and passed down."""
     config = json.loads(os.environ[ENVIRONMENT])
-    store = open_store(config["store"])
+    store = open_store(config["store"], config["store_id"])
     gateway = Gateway(store, Ledger(config["broker"]), config["token"], config["upload_limit"])
     routes = [
         Route("/v1/store/{key:path}", gateway.guarded(gateway.file), methods=["GET", "PUT", "DELETE"]),

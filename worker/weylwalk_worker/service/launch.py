@@ -104,10 +104,10 @@ def _configure(
 
 
 def _start_gateway(
-    supervisor: Supervisor, connection: Connection, listener: socket.socket, limit: int
+    supervisor: Supervisor, connection: Connection, store_id: str, listener: socket.socket, limit: int
 ) -> None:
     config = {"broker": connection.broker, "store": connection.store, "token": connection.token}
-    text = json.dumps(config | {"upload_limit": limit, "socket": listener.fileno()})
+    text = json.dumps(config | {"store_id": store_id, "upload_limit": limit, "socket": listener.fileno()})
     options = {"pass_fds": [listener.fileno()]}
     supervisor.add(Child("gateway", python_command("gateway"), {"WEYLWALK_GATEWAY": text}, options))
 
@@ -147,14 +147,14 @@ def serve(options: ServeOptions, workers: WorkerOptions) -> None:
             # The advertised name may lead here only from elsewhere.
             inside = _connection(options, kept, _EVERYWHERE.get(options.host, options.host))
             ledger = await_broker(supervisor, inside.broker)
-            join_store(ledger, inside.store or "", owner=True)
+            store_id = join_store(ledger, inside.store or "", owner=True)
             if options.embedded:
                 _clear_after_last_client(ledger)
-            names = start_workers(supervisor, ledger, inside, workers, alone=options.embedded)
+            names = start_workers(supervisor, ledger, inside, store_id, workers, alone=options.embedded)
             if listener:
                 if problem := ledger.durability_problem():
                     log.warning(problem)
-                _start_gateway(supervisor, inside, listener, options.upload_limit)
+                _start_gateway(supervisor, inside, store_id, listener, options.upload_limit)
             _connection(options, kept, _advertised(options)).save(ready)
             print(f"ready: {ready}", flush=True)
             if options.embedded:

@@ -11,8 +11,12 @@ from weylwalk.errors import UnreachableError, log
 from weylwalk.store.base import Put, Store
 from weylwalk_worker.service.tenure import Tenure
 
-PATIENCE_SECONDS = 300
-"""After this the job is handed back, since another worker may still reach the store."""
+LEAST_PATIENCE_SECONDS = 10
+MOST_PATIENCE_SECONDS = 300
+"""A job waits for as long as it has run, within these limits.
+
+Then it is handed back, since another worker may still reach the store.
+"""
 
 T = TypeVar("T")
 
@@ -22,13 +26,16 @@ class PatientStore(Store):
 
     def __init__(self, store: Store, lease: Tenure) -> None:
         self._store, self._lease, self.location = store, lease, store.location
+        self.identity = store.identity
         self._waiting = threading.Lock()
+        self._opened_at = time.monotonic()
 
     def _persist(self, operation: Callable[..., T], *arguments: object) -> T:
         try:
             return operation(*arguments)
         except UnreachableError:
-            deadline = time.monotonic() + PATIENCE_SECONDS
+            now = time.monotonic()
+            deadline = now + min(max(now - self._opened_at, LEAST_PATIENCE_SECONDS), MOST_PATIENCE_SECONDS)
         # One of the writing threads tries, and speaks, for all.
         with self._waiting:
             said = False
@@ -49,6 +56,9 @@ class PatientStore(Store):
                 self._lease.renew(reason="")
             return result
 
+    def require_identity(self) -> None:
+        self._persist(self._store.require_identity)
+
     def get(self, key: str) -> bytes:
         return self._persist(self._store.get, key)
 
@@ -64,10 +74,14 @@ class PatientStore(Store):
     def remove(self, prefix: str) -> None:
         self._persist(self._store.remove, prefix)
 
+    def discard(self, prefix: str, name: str) -> None:
+        self._persist(self._store.discard, prefix, name)
+
     def remove_partial(self, prefix: str) -> None:
         self._persist(self._store.remove_partial, prefix)
 
     @contextmanager
     def publish(self, prefix: str) -> Iterator[Put]:
+        self.require_identity()
         with self._store.publish(prefix) as put:
             yield partial(self._persist, put)

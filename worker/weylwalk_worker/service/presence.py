@@ -19,6 +19,8 @@ class Presence:
     def __init__(self, config: WorkerConfig, ledger: Ledger, no_gpu: str) -> None:
         self._config, self._ledger, self._no_gpu, self._pool = config, ledger, no_gpu, memory_pool()
         self.job = ""
+        self.store_problem = ""
+        """Why this worker cannot use the store, if it cannot. It then takes no job."""
         self.others: list[Keys] = []
         self.starting: list[bool] = []
         """For each worker that is starting, whether it may bring a GPU."""
@@ -48,6 +50,7 @@ class Presence:
                 "job": self._announced[1],
                 "version": __version__,
                 "pool": self._pool,
+                "store_problem": self.store_problem,
             }
             self._ledger.announce(entry | asdict(self.resources), self._config.lease)
 

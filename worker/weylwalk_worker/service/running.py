@@ -36,7 +36,6 @@ class Run:
         self._job, self._spec, self._plan = pick.job, pick.spec, pick.plan
         self._lease, self._ledger, self._store = lease, lease.ledger, store
         self._colleagues = colleagues
-        self.lost_store = False
 
     def carry_out(self) -> None:
         try:
@@ -44,7 +43,6 @@ class Run:
         except Interrupted as stop:
             self._hand_back(str(stop))
         except UnreachableError as error:
-            self.lost_store = True
             self._hand_back(f"waiting for the store: {error}")
         except Fenced:
             self._withdraw()

@@ -61,6 +61,7 @@ class Stint:
             {"worker": self._colleagues.name, "device": self._device},
         )
         item = write and write(self._store, prefix) | own | {"path": path}
+        self._store.require_identity()
         if not self._hold.commit_part(part, item) and item:
             with suppress(StoreError):
                 self._store.remove(prefix)

@@ -12,7 +12,6 @@ from functools import partial
 from weylwalk.errors import UnreachableError, log
 from weylwalk.queue.ledger import Claim, Ledger
 from weylwalk.queue.messages import Messenger
-from weylwalk.store.base import IDENTITY
 from weylwalk.store.opening import open_store
 from weylwalk_worker.devices.gpus import error_text, raised_by_gpu
 from weylwalk_worker.service.config import START_SECONDS, WorkerConfig
@@ -30,7 +29,7 @@ SHIFT_SECONDS = 2
 
 class Worker:
     def __init__(self, config: WorkerConfig) -> None:
-        self._config, self._store = config, open_store(config.store)
+        self._config, self._store = config, open_store(config.store, config.store_id)
         # A connection that has gone silent is replaced well within a lease.
         self._ledger = Ledger(config.broker, patience=math.inf, timeout=min(15, max(2, config.lease / 3)))
         self._messenger = Messenger(config.broker)
@@ -38,7 +37,8 @@ class Worker:
         self._presence = Presence(config, self._ledger, config.no_gpu or gpu_problem(config.name))
         self._picker = Picker(config, self._ledger, self._messenger, self._presence, self._store)
         self._stopping, self._at_work = threading.Event(), threading.Lock()
-        self._idle_since, self._lost_store, self._dead_gpu = time.monotonic(), False, ""
+        self._idle_since = time.monotonic()
+        self._dead_gpu = ""
         self._leading = ""
 
     def start_patrol(self) -> None:
@@ -93,19 +93,24 @@ class Worker:
             try:
                 yield
             except UnreachableError as error:
-                if not self._lost_store:
+                if not self._presence.store_problem:
                     log.warning("%s takes no job for now: %s", self._config.name, error)
-                self._lost_store = True
+                self._presence.store_problem = str(error)
             finally:
                 self._presence.job = self._leading = ""
                 self._stopping.clear()
                 signal.signal(signal.SIGTERM, before)
 
+    def _require_store(self) -> None:
+        """Raise `UnreachableError` unless the store is in its place, and is the one that the ledger names."""
+        self._store.require_identity()
+        if self._ledger.name_store(self._config.store, self._config.store_id) != self._config.store_id:
+            raise UnreachableError(f"the service has another store than {self._config.store}")
+        self._presence.store_problem = ""
+
     def _claim(self) -> tuple[Pick, Claim | None] | None:
         """A job that is running needs no claim."""
-        if self._lost_store:
-            self._store.exists(IDENTITY)
-            self._lost_store = False
+        self._require_store()
         for pick in self._picker.picks():
             if self._stopping.is_set():
                 break
@@ -126,9 +131,8 @@ class Worker:
         config, call = self._config, partial(self._messenger.wake, [(pick.job, pick.spec.device)])
         colleagues = Colleagues(config.name, call, partial(self._picker.outranked, pick.spec))
         if claim:
-            run = Run(pick, Lease(self._ledger, claim, config.lease, self._stopping), self._store, colleagues)
-            run.carry_out()
-            self._lost_store = run.lost_store
+            lease = Lease(self._ledger, claim, config.lease, self._stopping)
+            Run(pick, lease, self._store, colleagues).carry_out()
         elif not help_with(
             pick, PartLease(self._ledger, pick.job, config.lease, self._stopping), self._store, colleagues
         ):
