@@ -140,7 +140,7 @@ def test_a_healthy_job_outlasts_its_lease_and_runs_once(cluster):
     cluster.crew(2)
     job, ledger = cluster.client.submit(ENDLESS), cluster.client._ledger
     cluster.computing(job)
-    assert all(cluster.client._messenger.wake([(job.id, "auto")]) for _ in range(3))
+    assert all(cluster.client._messenger.wake(["auto"]) for _ in range(3))
     until(lambda: ledger.now() > job.status().started + 5)
     status = job.status()
     assert (status.state, status.attempts) == ("running", 1) and status.rate > 0 and status.eta > 0

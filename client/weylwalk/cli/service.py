@@ -183,9 +183,10 @@ def workers(as_json: bool, connect: str | None) -> None:
         click.echo(json.dumps(found))
         return
     rows = (
-        [w["name"], w["threads"], size_text(w["memory"]), w["gpu"], w["job"], _ranks_text(w)] for w in found
+        [w["name"], w["threads"], size_text(w["memory"]), w["gpu"], w["job"], _ranks_text(w), w["version"]]
+        for w in found
     )
-    print_table(["name", "threads", "memory", "gpu", "job", "ranks"], rows)
+    print_table(["name", "threads", "memory", "gpu", "job", "ranks", "version"], rows)
 
 
 COMMANDS = (submit, status, wait, fetch, cancel, retry, delete, list_jobs, workers)

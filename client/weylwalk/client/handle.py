@@ -22,6 +22,7 @@ from weylwalk.errors import (
 from weylwalk.model.arguments import as_flag, as_real
 from weylwalk.model.messages import brief
 from weylwalk.queue.ledger import FINAL_STATES, Fields
+from weylwalk.queue.releases import may_run
 from weylwalk.queue.status import BatchStatus, Status, describe
 from weylwalk.support.bar import progress_bar
 from weylwalk.support.tables import Keys
@@ -55,7 +56,10 @@ class Handle(Generic[S]):
         return self.status()
 
     def _why_waiting(self, job: str, fields: Fields) -> str:
-        workers, starting = self._ledger.roll_call()
+        connected, starting = self._ledger.roll_call()
+        workers = [worker for worker in connected if may_run(worker.get("version", "0"), fields)]
+        if connected and not workers and not starting:
+            return f"waiting for a worker of weylwalk {fields['needs']} or later: upgrade the connected ones"
         if fields["device"] == "gpu" and not any(worker["gpu"] for worker in workers):
             if any(starting.values()):
                 return "waiting for a GPU worker that is starting"
@@ -137,8 +141,7 @@ class Handle(Generic[S]):
 
     def _retry(self, jobs: Sequence[str], spec: Keys | None = None) -> None:
         self._ledger.retry(jobs, spec)
-        devices = zip(jobs, self._ledger.field(jobs, "device"), strict=True)
-        self._client._messenger.wake((job, device) for job, device in devices if device)
+        self._client._messenger.wake(filter(None, self._ledger.field(jobs, "device")))
 
     def _delete(self, jobs: Sequence[str], batch: str, force: bool) -> None:
         # If the data cannot be reached or removed, the jobs stay listed.

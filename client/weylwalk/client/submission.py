@@ -17,6 +17,7 @@ from weylwalk.model.state import State
 from weylwalk.model.sweep import combinations
 from weylwalk.queue.ledger import Ledger
 from weylwalk.queue.messages import Messenger
+from weylwalk.queue.releases import release_needed
 from weylwalk.queue.status import ledger_fields
 from weylwalk.queue.unconfirmed import Note
 from weylwalk.store.base import Store
@@ -31,11 +32,11 @@ ChangeStore = Callable[[Callable[[Store], None]], None]
 
 @dataclass(frozen=True)
 class Accepted:
-    """The id of the job or batch, the batch's record, and the (id, device) of each job that is new."""
+    """The id of the job or batch, the batch's record, and the device of each job that is new."""
 
     identifier: str
     batch: Keys | None
-    queued: list[tuple[str, str]]
+    devices: list[str]
 
 
 def _require_room(spec: Spec, workers: Sequence[Keys]) -> None:
@@ -73,7 +74,12 @@ def _entries(request: Request, identifier: str) -> tuple[dict[str, Keys], dict[s
         keys = _own_uploads(prepared.spec, identifier)
         job = fingerprint([identifier, index])[:16] if request.axes else identifier
         jobs[job] = ledger_fields(
-            kind_of(prepared.spec), keys, uploads=list(own), fingerprint=content, **more
+            kind_of(prepared.spec),
+            keys,
+            uploads=list(own),
+            fingerprint=content,
+            needs=release_needed(prepared.spec),
+            **more,
         )
     return jobs, inputs
 
@@ -109,7 +115,7 @@ def _accept(ledger: Ledger, change_store: ChangeStore, request: Request, key: st
         axes = [[axis, values] for axis, values in (request.axes or {}).items()]
         batch = {"id": identifier, "axes": axes, "jobs": list(jobs)} if axes else None
         if ledger.submit(jobs, batch, reservation):
-            return Accepted(identifier, batch, [(job, fields["device"]) for job, fields in jobs.items()])
+            return Accepted(identifier, batch, [fields["device"] for fields in jobs.values()])
     raise ServiceError(f"other clients keep submitting and deleting jobs with the key {brief(key)}")
 
 
@@ -123,12 +129,12 @@ def submit(
         except (TypeError, ValueError):
             raise InputError(f"key must be a string, found {brief(key)}") from None
         accepted = _accept(ledger, change_store, request, key)
-        messenger.wake(accepted.queued)
+        messenger.wake(accepted.devices)
         return accepted
     note = Note(fingerprint([ledger.address, request.fingerprint]))
     try:
         accepted = _accept(ledger, change_store, request, note.key)
-        connected = messenger.wake(accepted.queued)
+        connected = messenger.wake(accepted.devices)
     except InputError:
         note.discard()
         raise

@@ -1,7 +1,10 @@
 -- Every change to the ledger is one of these atomic operations. ARGV[1] names it, and the rest are its arguments.
 -- Each can be repeated safely, because a client whose connection drops cannot know whether it ran.
 
-local QUEUED, LEASES, ALL = 'weylwalk:queued', 'weylwalk:leases', 'weylwalk:jobs'
+local ALL = 'weylwalk:jobs'
+-- A job with the field `needs` is kept from workers of weylwalk 0.1 and 0.2, which know only the first of each pair.
+local QUEUES = {'weylwalk:queued', 'weylwalk:queued:versioned'}
+local LEASES = {'weylwalk:leases', 'weylwalk:leases:versioned'}
 -- That a job is absent says nothing, since a ledger can be lost. Its data may go only if DELETED has its id.
 -- KNOWN has every id that this ledger has held, and so tells of deletions by clients of weylwalk 0.1 and 0.2.
 local DELETED, KNOWN = 'weylwalk:deleted', 'weylwalk:known'
@@ -20,9 +23,15 @@ local function set(...) redis.call('HSET', job, ...) end
 local function update(fields) for field, value in pairs(cjson.decode(fields)) do set(field, value) end end
 local function holds(token) return get('state') == 'running' and get('token') == token end
 
+local function own(pair) return pair[get('needs') and 2 or 1] end
+
+local function leave(pair)
+    for _, index in ipairs(pair) do redis.call('ZREM', index, id) end
+end
+
 -- A job keeps its place in the queue: by priority, and then by order of submission.
 local function line_up()
-    redis.call('ZADD', QUEUED, string.format('%.0f', (9 - get('priority')) * 1e12 + get('sequence')), id)
+    redis.call('ZADD', own(QUEUES), string.format('%.0f', (9 - get('priority')) * 1e12 + get('sequence')), id)
 end
 
 local function end_try(outcome)
@@ -31,7 +40,7 @@ end
 
 local function enqueue(reason)
     end_try(reason)
-    redis.call('ZREM', LEASES, id)
+    leave(LEASES)
     set('state', 'queued', 'reason', reason, 'worker', '')
     redis.call('HDEL', job, 'rate', 'eta', 'finished', 'refused')
     line_up()
@@ -39,8 +48,8 @@ end
 
 local function finish(state, reason)
     end_try(reason == '' and state or reason)
-    redis.call('ZREM', LEASES, id)
-    redis.call('ZREM', QUEUED, id)
+    leave(LEASES)
+    leave(QUEUES)
     set('state', state, 'reason', reason, 'finished', stamp)
     redis.call('HDEL', job, 'eta', 'cancel')
 end
@@ -67,12 +76,14 @@ end
 -- Operations on one job, whose id comes before their other arguments.
 local on_job = {}
 
--- `epoch` is the one that the worker saw when it made its plan.
-function on_job.claim(epoch, worker, pid, token, seconds)
+-- `epoch` is the one that the worker saw when it made its plan. From now on the job needs the worker's `release`.
+function on_job.claim(epoch, worker, pid, token, seconds, release)
     if holds(token) then return tonumber(get('epoch')) end
     if get('state') ~= 'queued' or get('epoch') ~= epoch then return 0 end
-    redis.call('ZREM', QUEUED, id)
-    redis.call('ZADD', LEASES, now + seconds, id)
+    leave(QUEUES)
+    set('needs', release)
+    redis.call('SADD', KNOWN, id)
+    redis.call('ZADD', own(LEASES), now + seconds, id)
     set('state', 'running', 'worker', worker, 'pid', pid, 'token', token, 'lease', seconds, 'reason', '')
     redis.call('HSETNX', job, 'started', stamp)
     redis.call('HINCRBY', job, 'attempts', 1)
@@ -83,7 +94,7 @@ end
 
 function on_job.renew(token, seconds, fields)
     if not holds(token) then return 'fenced' end
-    redis.call('ZADD', LEASES, now + seconds, id)
+    redis.call('ZADD', own(LEASES), now + seconds, id)
     update(fields)
     return get('cancel') and 'cancel' or 'ok'
 end
@@ -122,9 +133,16 @@ end
 
 -- The caller has been in touch with the broker from `since` on. Before that, the holder may have been cut off too.
 function on_job.reap(since, reason)
-    if get('state') ~= 'running' or tonumber(redis.call('ZSCORE', LEASES, id) or 0) > now then return '' end
+    if get('state') ~= 'running' then leave(LEASES); return '' end
+    if tonumber(redis.call('ZSCORE', own(LEASES), id) or 0) > now then return '' end
     if now - since < tonumber(get('lease') or 0) then return '' end
     return count_death(reason)
+end
+
+-- A client of weylwalk 0.1 or 0.2 that cancels or deletes a job leaves it in the queue that it does not know.
+function on_job.unqueue_ended()
+    if get('state') ~= 'queued' and get('state') ~= 'running' then leave(QUEUES) end
+    return 1
 end
 
 function on_job.refuse(reason)
@@ -149,7 +167,7 @@ local function is_open() return get('state') == 'running' and not get('cancel') 
 local function offer()
     if get('state') ~= 'running' then return end
     if is_open() and get('shared') == '1' and redis.call('ZCOUNT', parts, '-inf', now) > 0 then return line_up() end
-    redis.call('ZREM', QUEUED, id)
+    leave(QUEUES)
 end
 
 function on_job.want_parts(token, indices, fields)
@@ -280,10 +298,13 @@ function operations.cancel(ids)
 end
 
 -- A job that is given another `spec` is planned anew.
-function operations.retry(ids, spec)
+function operations.retry(ids, spec, release)
     return each(ids, function()
         if get('state') == 'failed' or get('state') == 'cancelled' then
-            if spec and spec ~= '' then set('spec', spec); redis.call('HDEL', job, 'plan') end
+            if spec ~= '' then
+                set('spec', spec, 'needs', release)
+                redis.call('HDEL', job, 'plan')
+            end
             set('deaths', 0)
             redis.call('HDEL', job, 'gpu_failure')
             enqueue('')
@@ -309,7 +330,9 @@ function operations.delete(ids, batch, force)
         for _, upload in ipairs(cjson.decode(get('uploads') or '[]')) do
             redis.call('SREM', 'weylwalk:upload:' .. upload, id)
         end
-        for _, index in ipairs({QUEUED, LEASES, ALL}) do redis.call('ZREM', index, id) end
+        leave(QUEUES)
+        leave(LEASES)
+        redis.call('ZREM', ALL, id)
         forget_key(get('key'), id)
         return redis.call('DEL', job, items, parts)
     end)

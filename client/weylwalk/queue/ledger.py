@@ -1,6 +1,7 @@
 """The ledger: Redis hashes with no expiry that are the truth about every job. `ledger.lua` changes them."""
 
 import json
+import math
 import os
 import re
 import secrets
@@ -8,10 +9,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from weylwalk.errors import ServiceError
+from weylwalk.queue.releases import NEEDED_RELEASE
 from weylwalk.queue.workers import WorkerRegistry
 from weylwalk.support.tables import Keys
 
@@ -20,6 +23,9 @@ ID = re.compile(r"[0-9a-f]{16}")
 BATCH_ID = re.compile(r"batch-[0-9a-f]{16}")
 FINAL_STATES = ("done", "failed", "cancelled")
 _SETTINGS = "weylwalk:settings"
+_QUEUES = ("weylwalk:queued", "weylwalk:queued:versioned")
+_LEASES = ("weylwalk:leases", "weylwalk:leases:versioned")
+"""Each in two halves, for the reason that `releases.py` gives."""
 _AT_ONCE = 1000
 _SCRIPT = Path(__file__).with_name("ledger.lua").read_text()
 
@@ -191,16 +197,27 @@ class Ledger(WorkerRegistry):
         return [size for piece in pieces for size in self._do("sizes", json.dumps(piece))]
 
     def queued_ids(self, start: int, count: int) -> list[str]:
-        return self._call(lambda: self._redis.zrange("weylwalk:queued", start, start + count - 1))
+        """The jobs at `count` places of the queue, from the place `start` on."""
+        stop = start + count
+        halves = self._pipeline(
+            lambda pipe: [pipe.zrange(queue, 0, stop - 1, withscores=True) for queue in _QUEUES]
+        )
+        return [job for job, _ in sorted(chain(*halves), key=itemgetter(1))[start:stop]]
 
     def running_ids(self) -> list[str]:
-        return self._call(lambda: self._redis.zrange("weylwalk:leases", 0, -1))
+        return self.expired_ids(math.inf)
 
     def position(self, job: str) -> int | None:
-        return self._call(lambda: self._redis.zrank("weylwalk:queued", job))
+        """The number of jobs that are ahead of this one in the queue."""
+        scores = self._pipeline(lambda pipe: [pipe.zscore(queue, job) for queue in _QUEUES])
+        score = next((score for score in scores if score is not None), None)
+        if score is None:
+            return None
+        return sum(self._pipeline(lambda pipe: [pipe.zcount(queue, "-inf", score - 1) for queue in _QUEUES]))
 
     def expired_ids(self, now: float) -> list[str]:
-        return self._call(lambda: self._redis.zrangebyscore("weylwalk:leases", "-inf", now))
+        halves = self._pipeline(lambda pipe: [pipe.zrangebyscore(leases, "-inf", now) for leases in _LEASES])
+        return list(chain(*halves))
 
     def uploads_of(self, jobs: Sequence[str]) -> set[str]:
         return {upload for text in self.field(jobs, "uploads") for upload in json.loads(text or "[]")}
@@ -211,7 +228,7 @@ class Ledger(WorkerRegistry):
     def claim(self, job: str, epoch: int, worker: str, seconds: float) -> Claim | None:
         """Take the job, if it is still waiting and has not been tried since it was seen at `epoch`."""
         token = secrets.token_hex(8)
-        epoch = self._do("claim", job, epoch, worker, os.getpid(), token, seconds)
+        epoch = self._do("claim", job, epoch, worker, os.getpid(), token, seconds, NEEDED_RELEASE)
         return Claim(job, epoch, token) if epoch else None
 
     def renew(self, claim: Claim, seconds: float, fields: Mapping[str, object]) -> str:
@@ -257,6 +274,10 @@ class Ledger(WorkerRegistry):
     def release_parts(self, job: str, parts: Sequence[int]) -> None:
         self._do("release_parts", job, json.dumps(parts))
 
+    def unqueue_ended(self, job: str) -> None:
+        """Take the job out of the queue if it has ended or is gone."""
+        self._do("unqueue_ended", job)
+
     def refuse(self, job: str, reason: str) -> None:
         self._do("refuse", job, reason)
 
@@ -268,7 +289,7 @@ class Ledger(WorkerRegistry):
         return self._do("cancel", json.dumps(jobs))
 
     def retry(self, jobs: Sequence[str], spec: Keys | None = None) -> list[str]:
-        return self._do("retry", json.dumps(jobs), json.dumps(spec) if spec else "")
+        return self._do("retry", json.dumps(jobs), json.dumps(spec) if spec else "", NEEDED_RELEASE)
 
     def delete(self, jobs: Sequence[str], *, batch: str = "", force: bool = True) -> bool:
         """Forget the jobs, which fences any worker on them. Without `force`, only if none is running."""

@@ -12,6 +12,8 @@ from weylwalk.support.tables import Keys
 TASK = "weylwalk.run"
 SHARED_QUEUE = "weylwalk.any"
 GPU_QUEUE = "weylwalk.gpu"
+_NO_JOB = "0" * 16
+"""A worker of weylwalk 0.1 would take the job that a message names, even one that needs a later release."""
 
 
 def own_queue(worker: str) -> str:
@@ -56,20 +58,18 @@ class Messenger:
         self._app = Celery("weylwalk", set_as_current=False, fixups=[])
         self._app.conf.update(options)
 
-    def wake(self, jobs: Iterable[tuple[str, str]], worker: str | None = None) -> bool:
-        """Wake `worker`, or one worker for each kind of device among the jobs, given as (id, device).
+    def wake(self, devices: Iterable[str], worker: str | None = None) -> bool:
+        """Wake `worker`, or else one worker for each kind of device among those that some jobs ask for.
 
         That worker wakes the next. Returns whether it was sent; if not, idle workers still find the jobs.
         """
-        first: dict[str, str] = {}
-        for job, device in jobs:
-            first.setdefault(
-                own_queue(worker) if worker else GPU_QUEUE if device == "gpu" else SHARED_QUEUE, job
-            )
+        if worker:
+            queues = {own_queue(worker)}
+        else:
+            queues = {GPU_QUEUE if device == "gpu" else SHARED_QUEUE for device in devices}
         try:
-            for queue, job in first.items():
-                # Workers of the first release look only at the job that is named.
-                self._app.send_task(TASK, (job,), queue=queue, priority=0, ignore_result=True)
+            for queue in queues:
+                self._app.send_task(TASK, (_NO_JOB,), queue=queue, priority=0, ignore_result=True)
         except (KombuError, RedisError, OSError):
             return False
         return True

@@ -75,7 +75,7 @@ def workers(client: Client) -> list[Keys]:
     now, known = client._ledger.now(), client._ledger.known_workers()
     names = client._ledger.field([worker["job"] for worker in known], "name")
     rows = [
-        {key: worker.get(key) for key in ("name", "threads", "memory", "gpu", "gpu_memory", "job")}
+        {key: worker.get(key) for key in ("name", "threads", "memory", "gpu", "gpu_memory", "job", "version")}
         | {"job_name": name, "silent_for": now - worker["seen"] if "seen" in worker else None}
         | {"state": "lost" if worker["expires"] < now else "busy" if worker["job"] else "idle"}
         for worker, name in zip(known, names, strict=True)

@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import count, starmap
+from itertools import starmap
 
 from weylwalk.errors import InputError
 from weylwalk.model.job import Evolution
@@ -12,11 +12,13 @@ from weylwalk.model.kinds import Spec, kind_of, parse_spec
 from weylwalk.model.layout import require_disk
 from weylwalk.queue.ledger import Fields, Ledger
 from weylwalk.queue.messages import Messenger
+from weylwalk.queue.releases import NEEDED_RELEASE, may_run
 from weylwalk.store.base import Store
 from weylwalk.support.tables import Keys
+from weylwalk.support.version import __version__
 from weylwalk_worker.methods.planner import Plan, make_plan
 from weylwalk_worker.service.config import WorkerConfig
-from weylwalk_worker.service.placement import Elsewhere, place
+from weylwalk_worker.service.placement import Elsewhere, place, plan_for
 from weylwalk_worker.service.presence import Presence
 
 _PAGE = 200
@@ -49,6 +51,15 @@ def _spec(fields: Fields) -> Spec:
     return parse_spec(fields["kind"], keys | settled) if settled else spec
 
 
+def _able(workers: Sequence[Keys], fields: Fields) -> list[Keys]:
+    """The workers that reach the store, and whose release may run the job."""
+    return [
+        worker
+        for worker in workers
+        if may_run(worker.get("version", "0"), fields) and not worker.get("store_problem")
+    ]
+
+
 class Picker:
     def __init__(
         self, config: WorkerConfig, ledger: Ledger, messenger: Messenger, presence: Presence, store: Store
@@ -64,7 +75,11 @@ class Picker:
         self._declined = dict([*self._declined.items(), (job, epoch)][-_PAGE:])
 
     def _to_help(self, job: str, fields: Fields) -> Pick | None:
-        if fields.get("state") != "running" or self._declined.get(job) == (epoch := int(fields["epoch"])):
+        # Parts are never mixed with those of another release.
+        if fields.get("state") != "running" or fields.get("needs") != NEEDED_RELEASE:
+            return None
+        epoch = int(fields["epoch"])
+        if self._declined.get(job) == epoch:
             return None
         try:
             return Pick(job, epoch, spec := _spec(fields), make_plan(spec, self._presence.resources), True)
@@ -73,12 +88,16 @@ class Picker:
             return None
 
     def waiting(self) -> Iterator[str]:
+        """The jobs in the queue, but for those that this worker has lately passed over."""
         now = time.monotonic()
-        for start in count(0, _PAGE):
-            page = self._ledger.queued_ids(start, _PAGE)
+        start = 0
+        while True:
+            length = max(_PAGE, start)
+            page = self._ledger.queued_ids(start, length)
             yield from (job for job in page if self._passed_over.get(job, 0) < now)
-            if len(page) < _PAGE:
+            if len(page) < length:
                 return
+            start += length
 
     def _place(self, spec: Spec, others: Sequence[Keys]) -> Plan | Elsewhere:
         own, alone = self._presence.resources, self._config.alone
@@ -91,7 +110,7 @@ class Picker:
 
     def _judge(self, fields: Fields, others: Sequence[Keys]) -> tuple[Spec, Plan | Elsewhere]:
         spec = _spec(fields)
-        plan = self._place(spec, others)
+        plan = self._place(spec, _able(others, fields))
         if isinstance(plan, Plan):
             if fields["epoch"] == "0":
                 require_disk(plan.disk, self._store.free_bytes(), spec)
@@ -107,7 +126,13 @@ class Picker:
             if others is None:
                 self._presence.look_around()
                 others = self._presence.others
-            if fields.get("state") != "queued":
+            if fields.get("state") not in ("queued", "running"):
+                self._ledger.unqueue_ended(job)
+                continue
+            if not may_run(__version__, fields):
+                self._passed_over[job] = time.monotonic() + self._config.lease
+                continue
+            if fields["state"] == "running":
                 yield from filter(None, [self._to_help(job, fields)])
                 continue
             try:
@@ -120,7 +145,7 @@ class Picker:
                 continue
             self._ledger.explain(job, plan.reason)
             if plan.worker:
-                self._messenger.wake([(job, spec.device)], plan.worker)
+                self._messenger.wake([], plan.worker)
                 others = [other | {"job": job} if other["name"] == plan.worker else other for other in others]
             if not plan.possible:
                 self._passed_over[job] = time.monotonic() + self._config.lease
@@ -139,10 +164,16 @@ class Picker:
         if not urgent:
             return False
         others = [worker for worker in self._ledger.workers() if worker["name"] != self._config.name]
-        return all(worker["job"] for worker in others) and any(self._can_take(f, others) for f in urgent)
+        return any(self._falls_to_this_worker(fields, _able(others, fields)) for fields in urgent)
 
-    def _can_take(self, fields: Fields, others: Sequence[Keys]) -> bool:
+    def _falls_to_this_worker(self, fields: Fields, others: Sequence[Keys]) -> bool:
+        """Whether this worker could run the job, and none of the idle ones could."""
+        if not may_run(__version__, fields):
+            return False
         try:
-            return isinstance(self._place(_spec(fields), others), Plan)
+            spec = _spec(fields)
+            if any(plan_for(spec, worker) for worker in others if not worker["job"]):
+                return False
+            return isinstance(self._place(spec, others), Plan)
         except InputError:
             return False

@@ -26,7 +26,8 @@ def _resources(worker: Keys) -> Resources:
     )
 
 
-def _plan_for(spec: Spec, worker: Keys) -> Plan | None:
+def plan_for(spec: Spec, worker: Keys) -> Plan | None:
+    """The plan of another worker, from its entry in the registry, or None if it cannot run the job."""
     try:
         return make_plan(spec, _resources(worker))
     except InputError:
@@ -35,7 +36,7 @@ def _plan_for(spec: Spec, worker: Keys) -> Plan | None:
 
 def _idle_gpu_worker(spec: Spec, others: Sequence[Keys]) -> str | None:
     idle = (worker for worker in others if worker["gpu"] and not worker["job"])
-    return next((w["name"] for w in idle if (plan := _plan_for(spec, w)) and plan.device == "gpu"), None)
+    return next((w["name"] for w in idle if (plan := plan_for(spec, w)) and plan.device == "gpu"), None)
 
 
 def place(
@@ -58,7 +59,7 @@ def place(
         need = (
             "a GPU worker" if lacks_gpu else "a worker with more ranks" if lacks_ranks else "a larger worker"
         )
-        if able := [worker for worker in others if _plan_for(spec, worker)]:
+        if able := [worker for worker in others if plan_for(spec, worker)]:
             idle = next((worker["name"] for worker in able if not worker["job"]), None)
             return Elsewhere(f"waiting for {need}: {able[0]['name']}", idle)
         if any(starting) or (starting and spec.device != "gpu"):

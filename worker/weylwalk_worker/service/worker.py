@@ -64,7 +64,7 @@ class Worker:
             # This worker's own job is alive whatever its lease says, as after a long outage of the broker.
             if job != self._leading and self._ledger.reap(job, self._presence.in_touch_since) == "queued":
                 log.warning("%s lost its worker, and is queued again", job)
-                self._messenger.wake([(job, self._ledger.job(job).get("device", ""))])
+                self._messenger.wake([self._ledger.job(job).get("device", "")])
 
     def _while_idle(self) -> None:
         with self._minding_the_gpu():
@@ -74,8 +74,8 @@ class Worker:
             self._ledger.expect(self._config.name, START_SECONDS, gpu=True)
             os._exit(0)  # Celery replaces this process, and the new one tests the GPU.
         # A job's message may have been lost.
-        if job := next(self._picker.waiting(), None):
-            self._messenger.wake([(job, "")], self._config.name)
+        if self._presence.store_problem or next(self._picker.waiting(), None):
+            self._messenger.wake([], self._config.name)
 
     @contextmanager
     def _minding_the_gpu(self) -> Iterator[None]:
@@ -124,11 +124,11 @@ class Worker:
         return None
 
     def _wake_another(self) -> None:
-        if any(not other["job"] for other in self._presence.others):
-            self._messenger.wake((job, "") for job in self._ledger.queued_ids(0, 1))
+        if any(not other["job"] for other in self._presence.others) and self._ledger.queued_ids(0, 1):
+            self._messenger.wake(["auto"])
 
     def _run(self, pick: Pick, claim: Claim | None) -> None:
-        config, call = self._config, partial(self._messenger.wake, [(pick.job, pick.spec.device)])
+        config, call = self._config, partial(self._messenger.wake, [pick.spec.device])
         colleagues = Colleagues(config.name, call, partial(self._picker.outranked, pick.spec))
         if claim:
             lease = Lease(self._ledger, claim, config.lease, self._stopping)
@@ -153,5 +153,5 @@ class Worker:
                 self._run(*claimed)
                 first = False
                 if time.monotonic() > deadline:
-                    self._messenger.wake([(claimed[0].job, "")], self._config.name)
+                    self._messenger.wake([], self._config.name)
                     break

@@ -75,6 +75,7 @@ const WORKER_COLUMNS = {
   State: (worker) => state(worker.state),
   Device: (worker) => text(worker.gpu || (worker.threads && `CPU, ${worker.threads} thread${worker.threads > 1 ? "s" : ""}`)),
   "Free memory": (worker) => size(worker.memory) + (worker.gpu ? `, and ${size(worker.gpu_memory)} on the GPU` : ""),
+  Version: (worker) => text(worker.version),
   Running: (worker) => (worker.job ? [link(worker.job), text(worker.job_name)] : ""),
   "Last seen": (worker) => (duration(worker.silent_for) && `${duration(worker.silent_for)} ago`),
 };
