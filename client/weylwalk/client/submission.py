@@ -41,7 +41,7 @@ class Accepted:
 
 def _require_room(spec: Spec, workers: Sequence[Keys]) -> None:
     """A bound that no method can beat. The workers' planners make the real decision."""
-    if isinstance(spec, Evolution) and workers:
+    if isinstance(spec, Evolution):
         layout = Layout(spec)
         whole = layout.state_bytes(spec.t, stored=spec.method != "step" and not spec.obstacle("spectral"))
         room = max(
@@ -108,7 +108,8 @@ def _accept(ledger: Ledger, change_store: ChangeStore, request: Request, key: st
                 return Accepted(identifier, batch, [])
             continue
         if not request.axes:
-            _require_room(request.jobs[0].spec, ledger.workers())
+            if workers := ledger.workers():
+                _require_room(request.jobs[0].spec, workers + ledger.seen_workers())
         jobs, inputs = _entries(request, identifier)
         if inputs:
             change_store(partial(upload_states, inputs))

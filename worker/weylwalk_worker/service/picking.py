@@ -18,7 +18,7 @@ from weylwalk.support.tables import Keys
 from weylwalk.support.version import __version__
 from weylwalk_worker.methods.planner import Plan, make_plan
 from weylwalk_worker.service.config import WorkerConfig
-from weylwalk_worker.service.placement import Elsewhere, place, plan_for
+from weylwalk_worker.service.placement import Elsewhere, place, plan_for, what_is_needed
 from weylwalk_worker.service.presence import Presence
 
 _PAGE = 200
@@ -101,16 +101,33 @@ class Picker:
 
     def _place(self, spec: Spec, others: Sequence[Keys]) -> Plan | Elsewhere:
         own, alone = self._presence.resources, self._config.alone
-        try:
-            return place(spec, own, others, alone=alone, starting=self._presence.starting)
-        except InputError:
-            if not self._presence.may_miss_workers():
-                raise
-        return Elsewhere("waiting for the workers to connect again")
+        return place(spec, own, others, alone=alone, starting=self._presence.starting)
+
+    def _reason_to_wait(self, spec: Spec, fields: Fields) -> str | None:
+        """Why a job that no connected worker can run is not to fail, if there is a reason.
+
+        Workers come and go, as at each of Slurm's time limits.
+        """
+        if self._config.alone:
+            return None
+        if self._presence.may_miss_workers():
+            return "waiting for the workers to connect again"
+        need = what_is_needed(spec, self._presence.resources)
+        for worker in self._ledger.seen_workers():
+            if may_run(worker.get("version", "0"), fields) and plan_for(spec, worker):
+                return f"waiting for {need}, such as {worker['name']} was: none is connected"
+        if "plan" in fields and "gpu_failure" not in fields:
+            return f"waiting for {need}, such as the one that began it: none is connected"
+        return None
 
     def _judge(self, fields: Fields, others: Sequence[Keys]) -> tuple[Spec, Plan | Elsewhere]:
         spec = _spec(fields)
-        plan = self._place(spec, _able(others, fields))
+        try:
+            plan = self._place(spec, _able(others, fields))
+        except InputError:
+            if not (reason := self._reason_to_wait(spec, fields)):
+                raise
+            plan = Elsewhere(reason)
         if isinstance(plan, Plan):
             if fields["epoch"] == "0":
                 require_disk(plan.disk, self._store.free_bytes(), spec)

@@ -39,6 +39,15 @@ def _idle_gpu_worker(spec: Spec, others: Sequence[Keys]) -> str | None:
     return next((w["name"] for w in idle if (plan := plan_for(spec, w)) and plan.device == "gpu"), None)
 
 
+def what_is_needed(spec: Spec, own: Resources) -> str:
+    """In words, the worker that is needed for a job that this one cannot run."""
+    if spec.device == "gpu" and not own.gpu:
+        return "a GPU worker"
+    if isinstance(spec, Evolution) and spec.slabs > max(1, own.ranks):
+        return "a worker with more ranks"
+    return "a larger worker"
+
+
 def place(
     spec: Spec,
     own: Resources,
@@ -55,10 +64,7 @@ def place(
         plan = make_plan(spec, own)
     except InputError:
         lacks_gpu = spec.device == "gpu" and not own.gpu
-        lacks_ranks = isinstance(spec, Evolution) and spec.slabs > max(1, own.ranks)
-        need = (
-            "a GPU worker" if lacks_gpu else "a worker with more ranks" if lacks_ranks else "a larger worker"
-        )
+        need = what_is_needed(spec, own)
         if able := [worker for worker in others if plan_for(spec, worker)]:
             idle = next((worker["name"] for worker in able if not worker["job"]), None)
             return Elsewhere(f"waiting for {need}: {able[0]['name']}", idle)
