@@ -113,7 +113,7 @@ def test_a_thawed_worker_cannot_commit(cluster, long_job):
     result = job.result(timeout=60)
     until(lambda: f"{job.id} is no longer this worker's" in cluster.log.read_text())
     assert all(item["path"] in before or item["path"].startswith("e2/") for item in result.record["items"])
-    assert not cluster.client._ledger.commit(claim, "snapshot:7", {})
+    assert cluster.client._ledger.commit(claim, "snapshot:7", {}) == "fenced"
     assert_identical(result, undisturbed)
 
 

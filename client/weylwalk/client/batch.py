@@ -121,7 +121,9 @@ class Batch(Handle[BatchStatus]):
         return open_batch_result(directory.resolve())
 
     def cancel(self) -> None:
-        self._require_known(sum(map(bool, self._ledger.cancel([job.id for job in self.jobs]))))
+        ids = [job.id for job in self.jobs]
+        self._require_known(sum(map(bool, self._ledger.cancel(ids))))
+        self._client._update_journals(ids)
 
     def retry(self) -> None:
         if not (jobs := self._present("failed", "cancelled")):

@@ -63,7 +63,7 @@ class Client(Session):
 
     def _send(self, request: Request, key: str | None) -> Job | Batch:
         self._check_service()
-        accepted = submit(self._ledger, self._messenger, self._change_store, request, key)
+        accepted = submit(self, request, key)
         return Batch(self, accepted.batch) if accepted.batch else Job(self, accepted.identifier)
 
     @showing(JobKeys)

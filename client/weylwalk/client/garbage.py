@@ -9,8 +9,10 @@ from dataclasses import dataclass
 from functools import partial
 
 from weylwalk.errors import StoreError
-from weylwalk.queue.ledger import FINAL_STATES, ID, Brief, Fields, Ledger
+from weylwalk.queue.ledger import BATCH_ID, FINAL_STATES, ID, Brief, Fields, Ledger
 from weylwalk.store.base import Store
+from weylwalk.store.items import result_items
+from weylwalk.store.journal import BATCHES, BatchJournal, JobJournal
 from weylwalk.support.tables import Keys
 
 GRACE_SECONDS = 3600
@@ -41,7 +43,7 @@ class Collector:
         self._ledger, self._store, self._older_than = ledger, store, older_than
         self._expiring: set[str] = set()
         self._ledger_id = ledger.settings()["ledger_id"]
-        self._unknown = 0
+        self._unknown: set[str] = set()
         """The jobs in the store that the ledger lacks, and that were not deleted."""
 
     def _idle(self, prefix: str, name: str) -> bool:
@@ -59,6 +61,7 @@ class Collector:
                 self._expiring.update(ids := [job.id for job in jobs])
                 uploads = self._ledger.uploads_of(ids)
                 places = [*(("jobs", job) for job in ids), *(("uploads", name) for name in uploads)]
+                places += [(BATCHES, jobs[0].batch)] if jobs[0].batch else []
                 yield Garbage(
                     _JOBS, places, len(ids), partial(self._ledger.expire, ids, jobs[0].batch, before)
                 )
@@ -79,7 +82,17 @@ class Collector:
         elif f"{prefix}/{name}" not in kept:
             yield prefix, name
 
-    def _of_job(self, prefix: str, fields: Fields, items: Sequence[Keys]) -> Iterator[Garbage]:
+    def _of_job(self, job: str, fields: Fields, items: Sequence[Keys]) -> Iterator[Garbage]:
+        """A ledger that has lost its tail lacks some commits, so the journal is asked before any file goes."""
+        garbage = list(self._unlisted(f"jobs/{job}", fields, items))
+        if any(found.kind == _ATTEMPTS for found in garbage):
+            noted = JobJournal(self._store, job).items()
+            noted = result_items(noted) if fields["state"] == "done" else noted
+            garbage = list(self._unlisted(f"jobs/{job}", fields, [*items, *noted]))
+        yield from garbage
+
+    def _unlisted(self, prefix: str, fields: Fields, items: Sequence[Keys]) -> Iterator[Garbage]:
+        """What a job's folder holds beside its `items`, and beside what a running try may yet commit."""
         state, paths = fields["state"], [f"{prefix}/{item['path']}" for item in items]
         kept = {*paths, *(path[: slash.end()] for path in paths for slash in re.finditer("/", path))}
         last_ended = int(fields["epoch"]) - (state == "running")
@@ -105,11 +118,20 @@ class Collector:
                 continue
             fields, items = self._ledger.with_items(job)
             if fields:
-                yield from self._of_job(f"jobs/{job}", fields, items)
+                yield from self._of_job(job, fields, items)
             elif self._ledger.was_deleted(job):
                 yield Garbage(_ATTEMPTS, [("jobs", job)])
             else:
-                self._unknown += 1
+                self._unknown.add(job)
+
+    def _batch_folders(self) -> Iterator[Garbage]:
+        """The jobs of a batch that the ledger lacks may have no folders of their own yet."""
+        for batch in filter(BATCH_ID.fullmatch, self._store.names(BATCHES)):
+            if self._ledger.was_deleted(batch):
+                yield Garbage(_ATTEMPTS, [(BATCHES, batch)])
+            elif not self._ledger.batch(batch):
+                record = BatchJournal(self._store, batch).read()
+                self._unknown.update(record["entries"] if record else ())
 
     def _table_is_free(self, t: int) -> bool:
         """Of any job that is queued or running."""
@@ -157,11 +179,17 @@ class Collector:
         """The number and the bytes of each kind that it frees, or would."""
         self._require_own_store()
         totals = {kind: {"count": 0, "bytes": 0} for kind in KINDS}
-        for find in (self._finished_jobs, self._job_folders, self._uploads, self._tables):
+        for find in (
+            self._finished_jobs,
+            self._job_folders,
+            self._batch_folders,
+            self._uploads,
+            self._tables,
+        ):
             for garbage in find():
                 size = sum(self._store.usage(*place).size for place in garbage.places)
                 if remove and not self._remove(garbage):
                     continue
                 totals[garbage.kind]["count"] += garbage.count
                 totals[garbage.kind]["bytes"] += size
-        return {"removed": remove, "kinds": totals, "unknown_results": self._unknown}
+        return {"removed": remove, "kinds": totals, "unknown_results": len(self._unknown)}

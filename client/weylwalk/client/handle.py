@@ -141,6 +141,7 @@ class Handle(Generic[S]):
 
     def _retry(self, jobs: Sequence[str], spec: Keys | None = None) -> None:
         self._ledger.retry(jobs, spec)
+        self._client._update_journals(jobs)
         self._client._messenger.wake(filter(None, self._ledger.field(jobs, "device")))
 
     def _delete(self, jobs: Sequence[str], batch: str, force: bool) -> None:
@@ -159,6 +160,7 @@ class Handle(Generic[S]):
                 problems.append(error)
                 if isinstance(error, ServiceError | UnreachableError):
                     break
+        self._client._update_journals([batch] if batch else jobs)
         if problems:
             raise StoreError(f"{self.id} is forgotten, but some of its data is still there: {problems[0]}")
 

@@ -68,6 +68,7 @@ class Job(Handle[Status]):
         """Ask the job to stop. It keeps its snapshots, and `retry` resumes it."""
         if not self._ledger.cancel([self.id])[0]:
             raise unknown(self.id)
+        self._client._update_journals([self.id])
 
     def retry(self, *, ranks: int | None = None) -> None:
         """Queue a failed or cancelled job again, from its last checkpoint; with `ranks`, on so many."""

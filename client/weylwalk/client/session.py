@@ -1,13 +1,15 @@
 """A client's connections: to the ledger, the workers and the store."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 from weylwalk.client.embedded import EmbeddedService
-from weylwalk.errors import DeniedError, ServiceError
+from weylwalk.errors import DeniedError, ServiceError, WeylwalkError
 from weylwalk.queue.connection import Connection
+from weylwalk.queue.copying import copy_to_store
 from weylwalk.queue.ledger import Ledger
 from weylwalk.queue.messages import Messenger
 from weylwalk.store.base import IDENTITY, Store
@@ -16,6 +18,9 @@ from weylwalk.store.opening import open_store
 
 if TYPE_CHECKING:
     from weylwalk.store.remote import GatewayStore
+
+_MOST_JOURNALS = 100
+"""A client that changes more jobs at once does not wait for all their journals."""
 
 
 class Session:
@@ -74,6 +79,25 @@ class Session:
             if not self._connection.gateway:
                 raise
             change(self._gateway)
+
+    def _owns_store(self) -> bool:
+        """Whether the store is a directory of this user. Workers could not write in folders of another."""
+        location = self._connection.store or self._ledger.settings().get("store", "")
+        if not location or "://" in location or os.name != "posix":
+            return False
+        with suppress(OSError, ServiceError):
+            return isinstance(self._store, LocalStore) and self._store.root.stat().st_uid == os.geteuid()
+        return False
+
+    def _update_journals(self, identifiers: Sequence[str]) -> None:
+        """Copy changed entries of the ledger to the store. The service sees to whatever this leaves."""
+        identifiers = identifiers[:_MOST_JOURNALS]
+        with suppress(WeylwalkError):
+            if self._owns_store():
+                for identifier in identifiers:
+                    copy_to_store(self._ledger, self._store, identifier)
+            elif self._connection.gateway:
+                self._gateway.copy_to_journals(identifiers)
 
     def _check_service(self) -> None:
         if self._closed:

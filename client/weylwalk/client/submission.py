@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from weylwalk.client.prepare import Request, fingerprint
+from weylwalk.client.session import Session
 from weylwalk.errors import InputError, ServiceError, log
 from weylwalk.model.graphs.job import GraphJob
 from weylwalk.model.graphs.network import Network
@@ -16,7 +17,6 @@ from weylwalk.model.messages import brief
 from weylwalk.model.state import State
 from weylwalk.model.sweep import combinations
 from weylwalk.queue.ledger import Ledger
-from weylwalk.queue.messages import Messenger
 from weylwalk.queue.releases import release_needed
 from weylwalk.queue.status import ledger_fields
 from weylwalk.queue.unconfirmed import Note
@@ -107,9 +107,8 @@ def _accept(ledger: Ledger, change_store: ChangeStore, request: Request, key: st
             if batch or not request.axes:
                 return Accepted(identifier, batch, [])
             continue
-        if not request.axes:
-            if workers := ledger.workers():
-                _require_room(request.jobs[0].spec, workers + ledger.seen_workers())
+        if not request.axes and (workers := ledger.workers()):
+            _require_room(request.jobs[0].spec, workers + ledger.seen_workers())
         jobs, inputs = _entries(request, identifier)
         if inputs:
             change_store(partial(upload_states, inputs))
@@ -120,22 +119,29 @@ def _accept(ledger: Ledger, change_store: ChangeStore, request: Request, key: st
     raise ServiceError(f"other clients keep submitting and deleting jobs with the key {brief(key)}")
 
 
-def submit(
-    ledger: Ledger, messenger: Messenger, change_store: ChangeStore, request: Request, key: str | None
-) -> Accepted:
+def _announce(session: Session, accepted: Accepted) -> bool:
+    """Wake a worker, and copy the submission to the store. Returns whether the broker was still there."""
+    connected = session._messenger.wake(accepted.devices)
+    if connected:
+        session._update_journals([accepted.identifier])
+    return connected
+
+
+def submit(session: Session, request: Request, key: str | None) -> Accepted:
     """With no key, the jobs are new, unless the same submission from this machine was cut off."""
+    ledger = session._ledger
     if key is not None:
         try:
             fingerprint(key)
         except (TypeError, ValueError):
             raise InputError(f"key must be a string, found {brief(key)}") from None
-        accepted = _accept(ledger, change_store, request, key)
-        messenger.wake(accepted.devices)
+        accepted = _accept(ledger, session._change_store, request, key)
+        _announce(session, accepted)
         return accepted
     note = Note(fingerprint([ledger.address, request.fingerprint]))
     try:
-        accepted = _accept(ledger, change_store, request, note.key)
-        connected = messenger.wake(accepted.devices)
+        accepted = _accept(ledger, session._change_store, request, note.key)
+        connected = _announce(session, accepted)
     except InputError:
         note.discard()
         raise

@@ -8,6 +8,10 @@ local LEASES = {'weylwalk:leases', 'weylwalk:leases:versioned'}
 -- That a job is absent says nothing, since a ledger can be lost. Its data may go only if DELETED has its id.
 -- KNOWN has every id that this ledger has held, and so tells of deletions by clients of weylwalk 0.1 and 0.2.
 local DELETED, KNOWN = 'weylwalk:deleted', 'weylwalk:known'
+-- The jobs and batches whose journals in the store are behind, each scored by the time at which to copy it.
+local UNCOPIED = 'weylwalk:uncopied'
+-- Whoever makes a change has so long to copy it, before others do; and they have so long before the next one tries.
+local OWN_COPY_SECONDS, COPY_SECONDS = 2, 30
 local MAX_DEATHS, KEPT_TRIES, RESERVATION_SECONDS = 3, 20, 7 * 86400
 local clock = redis.call('TIME')
 local now = clock[1] + clock[2] / 1e6
@@ -22,6 +26,18 @@ local function get(field) return redis.call('HGET', job, field) end
 local function set(...) redis.call('HSET', job, ...) end
 local function update(fields) for field, value in pairs(cjson.decode(fields)) do set(field, value) end end
 local function holds(token) return get('state') == 'running' and get('token') == token end
+
+-- Whether the job is absent because this ledger has replaced one that was lost.
+local function forgotten()
+    return redis.call('EXISTS', job) == 0 and redis.call('SISMEMBER', KNOWN, id) == 0
+end
+
+local function want_copy(identifier) redis.call('ZADD', UNCOPIED, now + OWN_COPY_SECONDS, identifier) end
+
+local function changed()
+    redis.call('HINCRBY', job, 'revision', 1)
+    want_copy(id)
+end
 
 local function own(pair) return pair[get('needs') and 2 or 1] end
 
@@ -52,6 +68,8 @@ local function finish(state, reason)
     leave(QUEUES)
     set('state', state, 'reason', reason, 'finished', stamp)
     redis.call('HDEL', job, 'eta', 'cancel')
+    -- A job that is done has written its result, which says so.
+    if state ~= 'done' then changed() end
 end
 
 local function hand_back(reason)
@@ -77,33 +95,48 @@ end
 local on_job = {}
 
 -- `epoch` is the one that the worker saw when it made its plan. From now on the job needs the worker's `release`.
-function on_job.claim(epoch, worker, pid, token, seconds, release)
+-- The new epoch comes after `stored` too, the last one in the store, of which a ledger that lost its tail may not know.
+function on_job.claim(epoch, worker, pid, token, seconds, release, stored)
     if holds(token) then return tonumber(get('epoch')) end
     if get('state') ~= 'queued' or get('epoch') ~= epoch then return 0 end
     leave(QUEUES)
     set('needs', release)
     redis.call('SADD', KNOWN, id)
+    if get('batch') and redis.call('SADD', KNOWN, get('batch')) == 1 then want_copy(get('batch')) end
     redis.call('ZADD', own(LEASES), now + seconds, id)
     set('state', 'running', 'worker', worker, 'pid', pid, 'token', token, 'lease', seconds, 'reason', '')
     redis.call('HSETNX', job, 'started', stamp)
     redis.call('HINCRBY', job, 'attempts', 1)
-    set('began:' .. epoch + 1, stamp .. ' ' .. worker)
-    redis.call('HDEL', job, 'began:' .. epoch + 1 - KEPT_TRIES, 'ended:' .. epoch + 1 - KEPT_TRIES)
-    return redis.call('HINCRBY', job, 'epoch', 1)
+    local next_epoch = math.max(epoch, stored) + 1
+    set('epoch', next_epoch, 'began:' .. next_epoch, stamp .. ' ' .. worker)
+    redis.call('HDEL', job, 'began:' .. next_epoch - KEPT_TRIES, 'ended:' .. next_epoch - KEPT_TRIES)
+    return next_epoch
 end
 
+local function refusal() return forgotten() and 'forgotten' or 'fenced' end
+
 function on_job.renew(token, seconds, fields)
-    if not holds(token) then return 'fenced' end
+    if not holds(token) then return refusal() end
     redis.call('ZADD', own(LEASES), now + seconds, id)
     update(fields)
     return get('cancel') and 'cancel' or 'ok'
 end
 
-function on_job.commit(token, name, entry)
-    if not holds(token) then return 0 end
+-- Sets fields that the job's journal must have too.
+function on_job.note(token, fields)
+    if not holds(token) then return refusal() end
+    update(fields)
+    changed()
+    return 'ok'
+end
+
+-- `superseded` names the items that go.
+function on_job.commit(token, name, entry, superseded)
+    if not holds(token) then return refusal() end
+    for _, old in ipairs(cjson.decode(superseded)) do redis.call('HDEL', items, old) end
     redis.call('HSET', items, name, entry)
     set('deaths', 0)
-    return 1
+    return 'ok'
 end
 
 function on_job.finish(token, state, reason, fields)
@@ -112,7 +145,7 @@ function on_job.finish(token, state, reason, fields)
     update(fields)
     if state == 'done' then
         for _, name in ipairs(redis.call('HKEYS', items)) do
-            if name == 'checkpoint' or string.sub(name, 1, 5) == 'part:' then redis.call('HDEL', items, name) end
+            if string.find(name, '^checkpoint') or string.find(name, '^part:') then redis.call('HDEL', items, name) end
         end
         redis.call('DEL', parts)
     end
@@ -173,6 +206,7 @@ end
 function on_job.want_parts(token, indices, fields)
     if not holds(token) then return 0 end
     update(fields)
+    changed()
     for _, index in ipairs(cjson.decode(indices)) do
         redis.call('HDEL', items, 'part:' .. index)
         redis.call('ZADD', parts, 'NX', free_score(index), index)
@@ -196,16 +230,18 @@ function on_job.renew_parts(indices, seconds)
         redis.call('ZADD', parts, 'XX', now + seconds, index)
         if not redis.call('ZSCORE', parts, index) then table.insert(gone, index) end
     end
-    local answer = (is_open() or state == 'queued') and 'ok' or (state and state ~= 'done') and 'cancel' or 'fenced'
+    local answer = (is_open() or state == 'queued') and 'ok' or (state and state ~= 'done') and 'cancel' or refusal()
     return {answer, redis.call('ZCARD', parts), gone}
 end
 
 -- `entry` is empty for a part that is not stored with its job.
 function on_job.commit_part(index, entry)
-    if redis.call('ZREM', parts, index) == 0 then return redis.call('HGET', items, 'part:' .. index) == entry and 1 or 0 end
+    if redis.call('ZREM', parts, index) == 0 then
+        return redis.call('HGET', items, 'part:' .. index) == entry and 'ok' or refusal()
+    end
     if entry ~= '' then redis.call('HSET', items, 'part:' .. index, entry) end
     set('deaths', 0)
-    return 1
+    return 'ok'
 end
 
 function on_job.release_parts(indices)
@@ -256,6 +292,17 @@ function operations.condemn(upload, ledger)
     return 1
 end
 
+-- Enters the chosen job, whose fields have been set, in the indices.
+local function register()
+    local sequence = redis.call('INCR', 'weylwalk:sequence')
+    set('sequence', sequence)
+    redis.call('ZADD', ALL, sequence, id)
+    redis.call('SADD', KNOWN, id)
+    for _, upload in ipairs(cjson.decode(get('uploads') or '[]')) do
+        redis.call('SADD', 'weylwalk:upload:' .. upload, id)
+    end
+end
+
 -- Answers 0 if `name` is given and no longer stands for `identifier`, as when one of its `uploads` is condemned.
 function operations.submit(name, identifier, jobs, batch, uploads)
     if name ~= '' then
@@ -272,19 +319,16 @@ function operations.submit(name, identifier, jobs, batch, uploads)
     for _, entry in ipairs(cjson.decode(jobs)) do
         choose(entry[1])
         if redis.call('EXISTS', job) == 0 then
-            local sequence = redis.call('INCR', 'weylwalk:sequence')
-            set('submitted', stamp, 'sequence', sequence, 'epoch', 0, 'attempts', 0, 'deaths', 0, unpack(entry, 2))
-            redis.call('ZADD', ALL, sequence, id)
-            redis.call('SADD', KNOWN, id)
-            for _, upload in ipairs(cjson.decode(get('uploads') or '[]')) do
-                redis.call('SADD', 'weylwalk:upload:' .. upload, id)
-            end
+            set('submitted', stamp, 'epoch', 0, 'attempts', 0, 'deaths', 0, unpack(entry, 2))
+            register()
             enqueue('')
+            if batch == '' then changed() end
         end
     end
     if batch ~= '' then
         redis.call('SET', 'weylwalk:' .. identifier, batch)
         redis.call('SADD', KNOWN, identifier)
+        want_copy(identifier)
     end
     return 1
 end
@@ -308,6 +352,7 @@ function operations.retry(ids, spec, release)
             set('deaths', 0)
             redis.call('HDEL', job, 'gpu_failure')
             enqueue('')
+            changed()
         end
         return get('state') or ''
     end)
@@ -327,6 +372,8 @@ function operations.delete(ids, batch, force)
     each(ids, function()
         if not exists(id) then return 0 end
         redis.call('HSET', DELETED, id, get('batch') or '')
+        redis.call('SADD', KNOWN, id)
+        if batch == '' then want_copy(id) end
         for _, upload in ipairs(cjson.decode(get('uploads') or '[]')) do
             redis.call('SREM', 'weylwalk:upload:' .. upload, id)
         end
@@ -340,6 +387,7 @@ function operations.delete(ids, batch, force)
         forget_key(cjson.decode(redis.call('GET', 'weylwalk:' .. batch)).key, batch)
         redis.call('DEL', 'weylwalk:' .. batch)
         redis.call('HSET', DELETED, batch, '')
+        want_copy(batch)
     end
     return 1
 end
@@ -351,6 +399,38 @@ function operations.expire(ids, batch, before)
         if answer then return 0 end
     end
     return operations.delete(ids, batch, '0')
+end
+
+-- Clients of weylwalk 0.1 and 0.2 ask for no copies, so their jobs are found by their place in the order of submission.
+local function want_copies_of_new_jobs(count)
+    local seen = redis.call('GET', 'weylwalk:copied_sequence') or 0
+    local found = redis.call('ZRANGEBYSCORE', ALL, '(' .. seen, '+inf', 'WITHSCORES', 'LIMIT', 0, count)
+    for n = 1, #found, 2 do
+        choose(found[n])
+        for _, identifier in ipairs({id, get('batch') or id}) do
+            if redis.call('SADD', KNOWN, identifier) == 1 then redis.call('ZADD', UNCOPIED, now, identifier) end
+        end
+    end
+    if #found > 0 then redis.call('SET', 'weylwalk:copied_sequence', found[#found]) end
+end
+
+-- Answers up to `count` ids whose journals are due to be copied. They are not offered again for a while.
+function operations.take_uncopied(count)
+    want_copies_of_new_jobs(1000)
+    local due = redis.call('ZRANGEBYSCORE', UNCOPIED, '-inf', now, 'LIMIT', 0, count)
+    for _, identifier in ipairs(due) do redis.call('ZADD', UNCOPIED, now + COPY_SECONDS, identifier) end
+    return due
+end
+
+-- `revision` is the one that was copied, or 'absent'. Answers 0 if that is out of date, and must be copied again.
+function operations.copied(identifier, revision)
+    choose(identifier)
+    if revision ~= (exists(identifier) and (get('revision') or '') or 'absent') then
+        want_copy(identifier)
+        return 0
+    end
+    redis.call('ZREM', UNCOPIED, identifier)
+    return 1
 end
 
 -- These two only read.

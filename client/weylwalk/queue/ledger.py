@@ -11,7 +11,7 @@ from functools import cached_property
 from itertools import chain
 from operator import itemgetter
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, Literal, NamedTuple, cast
 
 from weylwalk.errors import ServiceError
 from weylwalk.queue.releases import NEEDED_RELEASE
@@ -30,6 +30,11 @@ _AT_ONCE = 1000
 _SCRIPT = Path(__file__).with_name("ledger.lua").read_text()
 
 Fields = dict[str, str]
+Answer = Literal["ok", "cancel", "fenced", "forgotten"]
+"""What a worker is told.
+
+A job is "fenced" if it is another's or deleted, and "forgotten" if the ledger was lost.
+"""
 
 
 def _texts(values: Mapping[str, object]) -> Fields:
@@ -143,9 +148,12 @@ class Ledger(WorkerRegistry):
         }
         return bool(self._do("submit", name, identifier, json.dumps(entries), record, json.dumps([*uploads])))
 
-    def batch(self, identifier: str) -> Keys | None:
+    def batch(self, identifier: str, *, with_key: bool = False) -> Keys | None:
+        """The batch's record, or None. Users' copies lack the name of its submission's key."""
         found = self._call(lambda: self._redis.get(f"weylwalk:{identifier}"))
-        return {name: value for name, value in json.loads(found).items() if name != "key"} if found else None
+        if not found:
+            return None
+        return {name: value for name, value in json.loads(found).items() if with_key or name != "key"}
 
     def job(self, job: str) -> Fields:
         """The job's fields; empty if it is unknown."""
@@ -172,6 +180,18 @@ class Ledger(WorkerRegistry):
     def was_deleted(self, identifier: str) -> bool:
         """Whether the deletion of this job or batch is on record. Only then may its data be removed."""
         return bool(self._call(lambda: self._redis.hexists("weylwalk:deleted", identifier)))
+
+    def former_batch(self, job: str) -> str:
+        """The batch from which the job was deleted, or an empty string."""
+        return self._call(lambda: self._redis.hget("weylwalk:deleted", job)) or ""
+
+    def take_uncopied(self, count: int) -> list[str]:
+        """Up to `count` jobs and batches whose journals in the store are behind the ledger."""
+        return self._do("take_uncopied", count)
+
+    def copied(self, identifier: str, revision: str) -> bool:
+        """Report which revision was copied to a journal. Returns whether it is still the present one."""
+        return bool(self._do("copied", identifier, revision))
 
     def has_held(self, identifier: str) -> bool:
         """Whether this ledger has ever held the job or batch. One that replaced a lost ledger has not."""
@@ -225,18 +245,30 @@ class Ledger(WorkerRegistry):
     def upload_in_use(self, upload: str) -> bool:
         return bool(self._call(lambda: self._redis.exists(f"weylwalk:upload:{upload}")))
 
-    def claim(self, job: str, epoch: int, worker: str, seconds: float) -> Claim | None:
-        """Take the job, if it is still waiting and has not been tried since it was seen at `epoch`."""
+    def claim(self, job: str, epoch: int, worker: str, seconds: float, stored_epoch: int = 0) -> Claim | None:
+        """Take the job, if it is still waiting and has not been tried since it was seen at `epoch`.
+
+        The claim's epoch is later than `stored_epoch` too, the last one that has written to the store.
+        """
         token = secrets.token_hex(8)
-        epoch = self._do("claim", job, epoch, worker, os.getpid(), token, seconds, NEEDED_RELEASE)
+        epoch = self._do(
+            "claim", job, epoch, worker, os.getpid(), token, seconds, NEEDED_RELEASE, stored_epoch
+        )
         return Claim(job, epoch, token) if epoch else None
 
-    def renew(self, claim: Claim, seconds: float, fields: Mapping[str, object]) -> str:
-        """Extend the lease and report progress. Answers "ok", "cancel" or "fenced"."""
+    def renew(self, claim: Claim, seconds: float, fields: Mapping[str, object]) -> Answer:
+        """Extend the lease and report progress."""
         return self._do("renew", claim.job, claim.token, seconds, _fields(fields))
 
-    def commit(self, claim: Claim, name: str, item: Mapping[str, object]) -> bool:
-        return bool(self._do("commit", claim.job, claim.token, name, json.dumps(item)))
+    def note(self, claim: Claim, fields: Mapping[str, object]) -> Answer:
+        """Set fields of the job that its journal must have too."""
+        return self._do("note", claim.job, claim.token, _fields(fields))
+
+    def commit(
+        self, claim: Claim, name: str, item: Mapping[str, object], superseded: Sequence[str] = ()
+    ) -> Answer:
+        """Record a stored item under `name`, and drop the items with the `superseded` names."""
+        return self._do("commit", claim.job, claim.token, name, json.dumps(item), json.dumps(superseded))
 
     def finish(self, claim: Claim, state: str, reason: str, fields: Mapping[str, object]) -> bool:
         return bool(self._do("finish", claim.job, claim.token, state, reason, _fields(fields)))
@@ -262,14 +294,14 @@ class Ledger(WorkerRegistry):
         wanted, taken = self._do("take_parts", job, count, seconds, int(steal))
         return wanted, list(map(int, taken))
 
-    def renew_parts(self, job: str, parts: Sequence[int], seconds: float) -> tuple[str, int, list[int]]:
+    def renew_parts(self, job: str, parts: Sequence[int], seconds: float) -> tuple[Answer, int, list[int]]:
         """Returns an answer like `renew`'s, the number that are still wanted, and which of these are not."""
         answer, wanted, gone = self._do("renew_parts", job, json.dumps(parts), seconds)
         return answer, wanted, gone
 
-    def commit_part(self, job: str, part: int, item: Mapping[str, object] | None) -> bool:
-        """False if it is not wanted, as when another worker was first."""
-        return bool(self._do("commit_part", job, part, json.dumps(item) if item else ""))
+    def commit_part(self, job: str, part: int, item: Mapping[str, object] | None) -> Answer:
+        """Record a stored part. It is "fenced" if it is not wanted, as when another worker was first."""
+        return self._do("commit_part", job, part, json.dumps(item) if item else "")
 
     def release_parts(self, job: str, parts: Sequence[int]) -> None:
         self._do("release_parts", job, json.dumps(parts))

@@ -27,9 +27,11 @@ def supersedes(item: Keys, old: Keys) -> bool:
     A checkpoint leaves the one that it `follows`, in case it is damaged itself. It also leaves later ones,
     which could not be read when the job resumed, but may be readable the next time.
     """
+    if item["kind"] != old["kind"]:
+        return False
     if commit_name(item) == commit_name(old):
         return True
-    if item["kind"] != old["kind"] or old["t"] > item["t"] or item.get("recompute"):
+    if old["t"] > item["t"] or item.get("recompute"):
         return False
     if item["kind"] == "checkpoint":
         return bool(old["t"] != item.get("follows"))

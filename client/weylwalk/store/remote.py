@@ -1,6 +1,8 @@
 """The store as a laptop sees it, through the HTTP gateway."""
 
 import time
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import httpx
@@ -35,6 +37,11 @@ class GatewayStore(Store):
         return self._checked(
             self._send("POST", "gc", json=order, timeout=httpx.Timeout(None, connect=5))
         ).json()
+
+    def copy_to_journals(self, identifiers: Sequence[str]) -> None:
+        """Have the gateway bring the journals of these jobs and batches up to date. It is tried once."""
+        with suppress(httpx.TransportError):
+            self._http.post(f"{self.location}/v1/journal", json={"ids": list(identifiers)}, timeout=5)
 
     def _send(self, method: str, route: str, **options: Any) -> httpx.Response:
         """Every route is idempotent, so a request whose connection drops is simply repeated."""

@@ -9,6 +9,7 @@ from weylwalk.errors import StoreError
 from weylwalk.results.result import item_name
 from weylwalk.store.base import Store
 from weylwalk.store.group import Group
+from weylwalk.store.items import supersedes
 from weylwalk.support.tables import Keys
 from weylwalk_worker.backends.team import ALONE, Team
 from weylwalk_worker.service.sharing import PARTS
@@ -26,21 +27,27 @@ class Attempt(Generic[T_co]):
         self.timings = {"write": 0.0}
 
     def of_kind(self, kind: str) -> list[Keys]:
-        return sorted((item for item in self.items if item["kind"] == kind), key=lambda item: item["t"])
+        """The committed items of this kind that are sound, in the order of time."""
+        found = (item for item in self.items if item["kind"] == kind and not item.get("recompute"))
+        return sorted(found, key=lambda item: item["t"])
+
+    def has(self, kind: str, t: int) -> bool:
+        """Whether a sound item of this kind is committed for the time `t`."""
+        return any(item["t"] == t for item in self.of_kind(kind))
 
     def open(self, item: Keys) -> Group:
         return Group(self.store, f"{self.prefix}/{item['path']}", item["checksum"])
 
     def commit(self, item: Keys) -> None:
-        """It replaces any of its kind at that time; a checkpoint, the one before it."""
-        kind, t = item["kind"], item["t"]
-        replaced = [old for old in self.of_kind(kind) if kind == "checkpoint" or old["t"] == t]
+        """Record an item that has been stored, and remove those that it supersedes."""
+        superseded = [old for old in self.items if supersedes(item, old)]
         self.store.require_identity()
-        self.lease.commit(kind if kind == "checkpoint" else f"{kind}:{t}", item)
-        self.items = [old for old in self.items if old not in replaced] + [item]
-        for old in replaced:
-            with suppress(StoreError):  # The last sweep tries again.
-                self.store.remove(f"{self.prefix}/{old['path']}")
+        self.lease.commit(item, superseded)
+        self.items = [old for old in self.items if old not in superseded] + [item]
+        for old in superseded:
+            if old["path"] != item["path"]:
+                with suppress(StoreError):  # The last sweep tries again.
+                    self.store.remove(f"{self.prefix}/{old['path']}")
 
     def publish(self, kind: str, t: int, write: Callable[[Store, str], Keys], **more: object) -> None:
         """Write, then commit. In a team every rank calls `write`, and the first commits."""

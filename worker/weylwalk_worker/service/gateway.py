@@ -9,9 +9,10 @@ import os
 import re
 import socket
 from collections import defaultdict
-from contextlib import suppress
+from typing import Annotated, TypeVar
 
 import uvicorn
+from pydantic import BaseModel, Field, ValidationError
 from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
@@ -20,8 +21,10 @@ from starlette.responses import FileResponse, JSONResponse, PlainTextResponse, R
 from starlette.routing import Route
 
 from weylwalk.errors import InputError, MissingError, WeylwalkError
+from weylwalk.queue.copying import copy_to_store, keep_copying
 from weylwalk.queue.ledger import Ledger
 from weylwalk.store.base import Store, check_key
+from weylwalk.store.journal import JobJournal
 from weylwalk.store.local import LocalStore
 from weylwalk.store.opening import open_store
 from weylwalk.support.tables import Keys
@@ -40,6 +43,26 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 """Of every answer."""
+
+
+class _CollectOrder(BaseModel, strict=True):
+    older_than: Annotated[float, Field(ge=0)] | None
+    remove: bool
+
+
+class _IdsOrder(BaseModel, strict=True):
+    ids: list[Annotated[str, Field(pattern=r"^(batch-)?[0-9a-f]{16}$")]]
+
+
+Order = TypeVar("Order", bound=BaseModel)
+
+
+async def _order(request: Request, kind: type[Order], example: str) -> Order:
+    """Parse the body of a request. The error for a wrong one shows the `example`."""
+    try:
+        return kind.model_validate_json(await request.body())
+    except ValidationError:
+        raise InputError(f"the body must be JSON such as {example}") from None
 
 
 class Gateway:
@@ -76,21 +99,20 @@ class Gateway:
             return await run_in_threadpool(self._delete, key)
         return await run_in_threadpool(self._get, key, request.headers.get("range", ""))
 
-    def _collect(self, order: object) -> Keys:
+    async def collect(self, request: Request) -> Response:
+        """Run `gc`."""
         from weylwalk.client.garbage import Collector
 
-        match order:
-            case {"older_than": None | int() | float() as age, "remove": bool(remove)} if (
-                age is None or age >= 0
-            ):
-                return Collector(self._ledger, self._store, age).collect(remove=remove)
-        raise InputError('the body must be JSON such as {"older_than": 86400, "remove": false}')
+        order = await _order(request, _CollectOrder, '{"older_than": 86400, "remove": false}')
+        collector = await run_in_threadpool(Collector, self._ledger, self._store, order.older_than)
+        return JSONResponse(await run_in_threadpool(collector.collect, remove=order.remove))
 
-    async def collect(self, request: Request) -> Response:
-        order = None
-        with suppress(ValueError):
-            order = await request.json()
-        return JSONResponse(await run_in_threadpool(self._collect, order))
+    async def journal(self, request: Request) -> Response:
+        """Bring the journals of some jobs and batches up to date, for a client that has changed them."""
+        order = await _order(request, _IdsOrder, '{"ids": ["8d9b55215492f9e4"]}')
+        for identifier in order.ids:
+            await run_in_threadpool(copy_to_store, self._ledger, self._store, identifier)
+        return Response(status_code=204)
 
     def _get(self, key: str, wanted: str) -> Response:
         if not _READABLE.fullmatch(key):
@@ -135,9 +157,18 @@ class Gateway:
                 raise refusal
         return Response(status_code=204)
 
+    def _is_kept(self, job: str) -> bool:
+        """Whether the ledger has the job, or has lost it.
+
+        Clients of weylwalk 0.1 and 0.2 leave no record of a deletion but this request.
+        """
+        if self._ledger.job(job):
+            return True
+        return not self._ledger.has_held(job) and JobJournal(self._store, job).entry() is not None
+
     def _delete(self, key: str) -> Response:
         match = _REMOVABLE.fullmatch(key)
-        if not match or (self._ledger.job(match[1]) if match[1] else self._ledger.upload_in_use(match[2])):
+        if not match or (self._is_kept(match[1]) if match[1] else self._ledger.upload_in_use(match[2])):
             raise HTTPException(403, "only the data of a deleted job can be removed")
         self._store.remove(key)
         self._sizes.pop(match[2], None)
@@ -149,9 +180,11 @@ def main() -> None:
     config = json.loads(os.environ[ENVIRONMENT])
     store = open_store(config["store"], config["store_id"])
     gateway = Gateway(store, Ledger(config["broker"]), config["token"], config["upload_limit"])
+    keep_copying(Ledger(config["broker"], patience=0), store)
     routes = [
         Route("/v1/store/{key:path}", gateway.guarded(gateway.file), methods=["GET", "PUT", "DELETE"]),
         Route("/v1/gc", gateway.guarded(gateway.collect), methods=["POST"]),
+        Route("/v1/journal", gateway.guarded(gateway.journal), methods=["POST"]),
         *Site(config["broker"], store).routes(gateway.guarded),
     ]
     options: Keys = {"log_level": "warning", "lifespan": "off", "timeout_graceful_shutdown": 3}

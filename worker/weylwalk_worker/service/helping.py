@@ -6,10 +6,10 @@ from weylwalk.errors import StoreError, UnreachableError, WeylwalkError, log
 from weylwalk.model.exact import TableJob
 from weylwalk.model.job import Evolution
 from weylwalk.store.base import Store
+from weylwalk.store.journal import JobJournal
 from weylwalk_worker.backends.loader import load_backend
 from weylwalk_worker.service.ensembles import EnsembleWork
 from weylwalk_worker.service.lease import PartLease
-from weylwalk_worker.service.patience import PatientStore
 from weylwalk_worker.service.picking import Pick
 from weylwalk_worker.service.sharing import PARTS, Colleagues, Stint, Work
 from weylwalk_worker.service.tables import TableWork
@@ -31,7 +31,7 @@ def help_with(pick: Pick, hold: PartLease, store: Store, colleagues: Colleagues)
     """Returns whether it went well. A helper never fails a job: if the job is at fault, its lead will see."""
     log.info("%s helps with %s", colleagues.name, pick.job)
     try:
-        _take_parts(pick, hold, PatientStore(store, hold), colleagues)
+        _take_parts(pick, hold, hold.store, colleagues)
     except (Interrupted, Fenced):
         pass
     except UnreachableError:
@@ -47,4 +47,5 @@ def help_with(pick: Pick, hold: PartLease, store: Store, colleagues: Colleagues)
                 store.remove(f"jobs/{pick.job}")
             elif hold.ledger.job(pick.job).get("state") == "done":
                 store.remove(f"jobs/{pick.job}/{PARTS}")
+                JobJournal(store, pick.job).forget_parts()
     return True

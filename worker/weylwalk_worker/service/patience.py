@@ -25,7 +25,9 @@ class PatientStore(Store):
     """Every operation of a store can be repeated. The wait ends if the job is cancelled or has to stop."""
 
     def __init__(self, store: Store, lease: Tenure) -> None:
-        self._store, self._lease, self.location = store, lease, store.location
+        self._store: Store = store._store if isinstance(store, PatientStore) else store
+        self._lease = lease
+        self.location = store.location
         self.identity = store.identity
         self._waiting = threading.Lock()
         self._opened_at = time.monotonic()

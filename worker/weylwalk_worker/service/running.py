@@ -9,9 +9,15 @@ from weylwalk.errors import StoreError, UnreachableError, WeylwalkError, log
 from weylwalk.model.exact import AmplitudeJob, TableJob
 from weylwalk.model.graphs.job import GraphJob
 from weylwalk.model.job import Evolution
+from weylwalk.model.kinds import kind_of
+from weylwalk.queue.copying import copy_to_store
+from weylwalk.queue.ledger import Fields
 from weylwalk.queue.status import result_record
 from weylwalk.store.base import Store
+from weylwalk.store.items import commit_name, result_items
+from weylwalk.store.journal import JobJournal
 from weylwalk.store.records import RECORD, encode_record
+from weylwalk.support.tables import Keys
 from weylwalk.support.version import __version__
 from weylwalk_worker.backends.loader import load_backend
 from weylwalk_worker.devices.gpus import error_text, raised_by_gpu
@@ -23,7 +29,6 @@ from weylwalk_worker.service.ensembles import run_ensemble
 from weylwalk_worker.service.evolutions import EvolutionRun
 from weylwalk_worker.service.graphs import GraphRun
 from weylwalk_worker.service.lease import Lease
-from weylwalk_worker.service.patience import PatientStore
 from weylwalk_worker.service.picking import Pick
 from weylwalk_worker.service.ranks import RankDied, RankGpuFailed, run_ranks
 from weylwalk_worker.service.sharing import Colleagues
@@ -55,30 +60,56 @@ class Run:
             else:
                 self._fail(error)
 
+    def _begin(self) -> tuple[Fields, Attempt[Lease]]:
+        """Note the plan, and find what earlier tries have stored. Returns the job's fields too."""
+        lease = self._lease
+        fields, items = self._ledger.with_items(self._job)
+        if fields.get("token") != lease.claim.token:
+            raise Fenced
+        if json.loads(fields.get("plan", "{}")).get("device") != self._plan.device:
+            fields["plan"] = json.dumps(asdict(self._plan))
+        fields["package_version"] = __version__
+        lease.note(plan=fields["plan"], package_version=__version__)
+        attempt = Attempt(lease.store, lease, lease.reconcile(items))
+        attempt.sweep()
+        return fields, attempt
+
     def _complete(self) -> None:
         job, plan, lease, started = self._job, self._plan, self._lease, time.perf_counter()
         with lease:
-            fields, items = self._ledger.with_items(job)
-            choice = json.loads(fields.get("plan", "{}"))
-            choice = choice if choice.get("device") == plan.device else asdict(plan)
-            lease.renew(plan=choice, package_version=__version__)
-            lease.check_held()
-            attempt = Attempt(PatientStore(self._store, lease), lease, items)
-            attempt.sweep()
+            fields, attempt = self._begin()
             self._compute(attempt)
             timings = attempt.timings | {"total": time.perf_counter() - started}
             final = {"t_done": self._spec.t, "progress": 1, "timings": timings}
-            fields |= {"state": "done", "package_version": __version__}
-            fields |= {key: json.dumps(value) for key, value in (final | {"plan": choice}).items()}
+            fields |= {key: json.dumps(value) for key, value in final.items()}
             lease.check_held()
             # With this record the job's directory opens as a result even if the ledger is lost.
-            record = encode_record(result_record(job, fields, attempt.items))
+            record = encode_record(result_record(job, fields | {"state": "done"}, attempt.items))
             attempt.store.put(f"{attempt.prefix}/{RECORD}", record)
+            self._fill_gaps_in_ledger(attempt)
         if not self._ledger.finish(lease.claim, "done", "", final):
             raise Fenced
-        Attempt(self._store, lease, attempt.items).sweep(done=True)
+        self._tidy_up(attempt.items)
         note_compiled(self._spec, plan)
         log.info("%s is done: %s on the %s, %.3g s", job, plan.method, plan.device.upper(), timings["total"])
+
+    def _fill_gaps_in_ledger(self, attempt: Attempt[Lease]) -> None:
+        """A broker that has restarted may have lost its latest commits, and yet kept the claim."""
+        listed = {commit_name(item): item for item in self._ledger.with_items(self._job)[1]}
+        self._lease.recommit(
+            [item for item in result_items(attempt.items) if listed.get(commit_name(item)) != item]
+        )
+
+    def _tidy_up(self, items: list[Keys]) -> None:
+        """Remove the checkpoints and the parts of a job that is done. `gc` finds whatever this misses."""
+        journal = JobJournal(self._store, self._job)
+        with suppress(StoreError):
+            for item in items:
+                if item["kind"] == "checkpoint":
+                    journal.forget(item)
+            if kind_of(self._spec) == "ensemble":
+                journal.forget_parts()
+        Attempt(self._store, self._lease, items).sweep(done=True)
 
     def _compute(self, attempt: Attempt[Lease]) -> None:
         spec = self._spec
@@ -102,8 +133,15 @@ class Run:
     def _wake_if_queued(self, state: str) -> None:
         if state == "queued":
             self._colleagues.call()
-        elif not state:
+        elif state:
+            self._copy_entry()
+        else:
             self._withdraw()
+
+    def _copy_entry(self) -> None:
+        """Note in the journal that the job has ended. If that fails now, it is tried again later."""
+        with suppress(StoreError):
+            copy_to_store(self._ledger, self._store, self._job)
 
     def _hand_back(self, reason: str, **fields: str) -> None:
         log.info("%s: %s", self._job, reason)
@@ -127,6 +165,7 @@ class Run:
             reason = str(error) if foreseen else f"{type(error).__name__}: {error}"
         if self._ledger.finish(self._lease.claim, "failed", " ".join(reason.split())[:1000], {}):
             log.error("%s failed: %s", self._job, reason, exc_info=None if foreseen else error)
+            self._copy_entry()
         else:
             self._withdraw()
 
@@ -135,3 +174,5 @@ class Run:
         if self._ledger.was_deleted(self._job):
             with suppress(StoreError):
                 self._store.remove(f"jobs/{self._job}")
+        elif not self._ledger.has_held(self._job):
+            log.error("the ledger has lost %s, whose data is kept: run `weylwalk recover`", self._job)

@@ -2,7 +2,9 @@
 
 import threading
 import time
+from collections.abc import Sequence
 
+from weylwalk.errors import log
 from weylwalk.support.tables import Keys
 
 
@@ -27,8 +29,12 @@ class Tenure:
     def renew(self, **fields: object) -> None:
         """Pass on the last report, and these `fields` of the job, if there is anywhere to."""
 
-    def commit(self, name: str, item: Keys) -> None:
-        """Record, durably, an item that has been stored."""
+    def note_lost_work(self, explanation: str) -> None:
+        """Tell the user that some of the job is computed again, and why."""
+        log.warning("%s: %s", self.job, explanation)
+
+    def commit(self, item: Keys, superseded: Sequence[Keys] = ()) -> None:
+        """Record, durably, an item that has been stored, and that the `superseded` ones are gone."""
         raise NotImplementedError
 
     def report(self, t_done: int, progress: float) -> None:
@@ -49,6 +55,8 @@ class Tenure:
         self.check_held()
         if self._answer == "cancel":
             return "cancelled on request"
+        if self._answer == "forgotten":
+            return "the ledger has lost this job"
         return "handed back by a worker that was told to stop" if self.stopping.is_set() else None
 
     def check(self) -> None:

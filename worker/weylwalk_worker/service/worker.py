@@ -10,8 +10,10 @@ from contextlib import contextmanager
 from functools import partial
 
 from weylwalk.errors import UnreachableError, log
+from weylwalk.queue.copying import keep_copying
 from weylwalk.queue.ledger import Claim, Ledger
 from weylwalk.queue.messages import Messenger
+from weylwalk.store.journal import JobJournal
 from weylwalk.store.opening import open_store
 from weylwalk_worker.devices.gpus import error_text, raised_by_gpu
 from weylwalk_worker.service.config import START_SECONDS, WorkerConfig
@@ -44,6 +46,7 @@ class Worker:
     def start_patrol(self) -> None:
         self._presence.announce()
         threading.Thread(target=self._patrol, name="patrol", daemon=True).start()
+        keep_copying(self._ledger, self._store)
 
     def _patrol(self) -> None:
         while True:
@@ -117,7 +120,11 @@ class Worker:
             self._presence.job = pick.job
             if pick.running:
                 return pick, None
-            if claim := self._ledger.claim(pick.job, pick.epoch, self._config.name, self._config.lease):
+            stored_epoch = JobJournal(self._store, pick.job).last_epoch()
+            claim = self._ledger.claim(
+                pick.job, pick.epoch, self._config.name, self._config.lease, stored_epoch
+            )
+            if claim:
                 self._leading = pick.job
                 return pick, claim
             self._presence.job = ""
@@ -131,10 +138,13 @@ class Worker:
         config, call = self._config, partial(self._messenger.wake, [pick.spec.device])
         colleagues = Colleagues(config.name, call, partial(self._picker.outranked, pick.spec))
         if claim:
-            lease = Lease(self._ledger, claim, config.lease, self._stopping)
+            lease = Lease(self._ledger, self._store, claim, config.lease, self._stopping)
             Run(pick, lease, self._store, colleagues).carry_out()
         elif not help_with(
-            pick, PartLease(self._ledger, pick.job, config.lease, self._stopping), self._store, colleagues
+            pick,
+            PartLease(self._ledger, self._store, pick.job, config.lease, self._stopping),
+            self._store,
+            colleagues,
         ):
             self._picker.decline(pick.job, pick.epoch)
         self._presence.job, self._leading, self._idle_since = "", "", time.monotonic()

@@ -36,7 +36,7 @@ def run_parts(attempt: Attempt[Tenure], spec: Evolution, backend: Backend) -> No
 
     def commit(items: list[Keys]) -> None:
         for item in items:
-            lease.commit(f"part:{item['index']}", stored.setdefault(item["index"], item))
+            lease.commit(stored.setdefault(item["index"], item))
         attempt.report_parts(spec.t, work.count, 0.99, work.count - len(stored))
 
     for start in range(0, len(missing), width * team.size):

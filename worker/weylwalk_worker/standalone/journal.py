@@ -4,10 +4,11 @@ import json
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from weylwalk.store.group import FORMAT_VERSION, require_version
+from weylwalk.store.items import commit_name, supersedes
 from weylwalk.store.local import explained, sync_directory
 from weylwalk.support.tables import Keys
 from weylwalk_worker.service.tenure import Tenure
@@ -27,7 +28,7 @@ class Journal(Tenure):
             except ValueError:
                 continue  # It was being written when the process was killed.
             if "item" in entry:
-                self.items[entry["name"]] = entry["item"]
+                self._take(entry["item"])
             else:
                 require_version(entry["format_version"], str(path))
                 self.tries.append(entry)
@@ -45,9 +46,15 @@ class Journal(Tenure):
             sync_directory(self._path.parent)
         self.epoch = len(self.tries)
 
-    def commit(self, name: str, item: Keys) -> None:
-        self._append({"name": name, "item": item})
-        self.items[name] = item
+    def _take(self, item: Keys) -> None:
+        if item["kind"] in ("checkpoint", "series"):
+            self.items = {name: old for name, old in self.items.items() if not supersedes(item, old)}
+        self.items[commit_name(item)] = item
+
+    def commit(self, item: Keys, superseded: Sequence[Keys] = ()) -> None:
+        """Append the item. Which ones it supersedes is worked out again when the journal is read."""
+        self._append({"name": commit_name(item), "item": item})
+        self._take(item)
 
     def report(self, t_done: int, progress: float) -> None:
         super().report(t_done, progress)
