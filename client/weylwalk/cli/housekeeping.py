@@ -1,13 +1,14 @@
-"""The commands for looking after a service: dashboard and gc."""
+"""The commands for looking after a service: dashboard, gc and recover."""
 
 import json
 import re
+from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 import click
 
 from weylwalk.cli.common import connect_option, json_option, print_table
-from weylwalk.errors import DeniedError, InputError
+from weylwalk.errors import DeniedError, InputError, warn
 from weylwalk.support.tables import Keys
 from weylwalk.support.units import size_text
 
@@ -41,7 +42,7 @@ def _collect(client: "Client", older_than: float | None, remove: bool) -> Keys:
         except DeniedError:
             if not client._connection.gateway:
                 raise
-    return client._gateway.collect(older_than, remove=remove)
+    return client._gateway.carry_out("gc", {"older_than": older_than, "remove": remove})
 
 
 @click.command()
@@ -68,6 +69,40 @@ def gc(yes: bool, older_than: str | None, as_json: bool, connect: str | None) ->
             f"the ledger lacks {count} of the jobs in the store, so they and all uploads are kept: "
             "`weylwalk recover` takes them in"
         )
+
+
+def _recover(client: "Client", store: str | None) -> Keys:
+    """Through the gateway if there is one, since that is sure to see the store."""
+    from weylwalk.client.recovery import Recovery
+    from weylwalk.store.opening import open_store
+
+    if client._connection.gateway and not store:
+        return client._gateway.carry_out("recover", {})
+    location = store or client._connection.store or client._ledger.settings().get("store")
+    if not location:
+        raise InputError("the ledger no longer names its store: pass --store with its directory or s3:// URL")
+    return asdict(Recovery(client._ledger, open_store(location)).run())
+
+
+@click.command()
+@click.option("--store", metavar="DIR|URL", help="The store, for a service that has no gateway.")
+@json_option
+@connect_option
+def recover(store: str | None, as_json: bool, connect: str | None) -> None:
+    """Rebuild a lost ledger from the store. Jobs that were unfinished resume."""
+    from weylwalk.client.client import Client
+
+    with Client(connect) as client:
+        report = _recover(client, store)
+        client._messenger.wake(["cpu", "gpu"])
+    for folder in report["unreadable"]:
+        warn(f"{folder} in the store has no readable record of what it is, and is left as it is")
+    if as_json:
+        click.echo(json.dumps(report))
+        return
+    states = ", ".join(f"{count} {state}" for state, count in report["jobs"].items())
+    click.echo(f"recovered jobs: {states or 'none'}")
+    click.echo(f"recovered batches: {report['batches']}")
 
 
 @click.command()
@@ -97,4 +132,4 @@ def dashboard(only_print: bool, connect: str | None) -> None:
         click.echo(f"opened {page}")
 
 
-COMMANDS = (dashboard, gc)
+COMMANDS = (dashboard, gc, recover)

@@ -1,6 +1,6 @@
-"""Mending a store that has lost the file that tells it from any other."""
+"""Matching a store with its ledger, by the random name in the store's file `identity`."""
 
-from weylwalk.errors import log
+from weylwalk.errors import StoreError, log
 from weylwalk.queue.ledger import ID, Ledger
 from weylwalk.store.base import IDENTITY, Store
 from weylwalk.store.journal import JobJournal
@@ -19,3 +19,16 @@ def restore_identity(ledger: Ledger, store: Store, identity: str) -> bool:
             log.warning("%s had lost its file `%s`, which is written again", store.location, IDENTITY)
             return True
     return False
+
+
+def claim_store(ledger: Ledger, store: Store) -> None:
+    """Make sure that `store` is the ledger's. A ledger that names none, having been lost, is given this one."""
+    identity = store.read_identity()
+    expected = ledger.settings().get("store_id") or store.identity or identity
+    if not expected:
+        raise StoreError(f"{store.location} is not the store of any service: it has no file `{IDENTITY}`")
+    if identity != expected and not restore_identity(ledger, store, expected):
+        raise StoreError(
+            f"{store.location} is not the store of the service at {ledger.address}: is its disk mounted?"
+        )
+    ledger.name_store(store.location, expected)

@@ -333,6 +333,45 @@ function operations.submit(name, identifier, jobs, batch, uploads)
     return 1
 end
 
+local function restore_key(name, identifier, fingerprint)
+    if name and fingerprint and redis.call('HEXISTS', 'weylwalk:key:' .. name, 'accepted') == 0 then
+        redis.call('HSET', 'weylwalk:key:' .. name, 'id', identifier, 'fingerprint', fingerprint, 'accepted', 1)
+        redis.call('PERSIST', 'weylwalk:key:' .. name)
+    end
+end
+
+-- Takes in a job from the store, with its items by their names. Answers 0 if it is known or was deleted.
+function operations.restore(identifier, fields, entries)
+    choose(identifier)
+    if exists(id) or redis.call('HEXISTS', DELETED, id) == 1 then return 0 end
+    redis.call('DEL', items, parts)
+    update(fields)
+    set('deaths', 0)
+    register()
+    for name, entry in pairs(cjson.decode(entries)) do redis.call('HSET', items, name, entry) end
+    restore_key(get('key'), id, get('fingerprint'))
+    if get('state') == 'queued' then enqueue(get('reason')) end
+    changed()
+    return 1
+end
+
+function operations.restore_batch(identifier, record, fingerprint)
+    if exists(identifier) or redis.call('HEXISTS', DELETED, identifier) == 1 then return 0 end
+    redis.call('SET', 'weylwalk:' .. identifier, record)
+    redis.call('SADD', KNOWN, identifier)
+    restore_key(cjson.decode(record).key, identifier, fingerprint)
+    return 1
+end
+
+-- Puts on record a deletion that is known from elsewhere.
+function operations.note_deleted(identifier, batch)
+    if exists(identifier) then return 0 end
+    redis.call('HSET', DELETED, identifier, batch)
+    redis.call('SADD', KNOWN, identifier)
+    want_copy(identifier)
+    return 1
+end
+
 function operations.cancel(ids)
     return each(ids, function()
         if get('state') == 'queued' then finish('cancelled', 'cancelled on request') end

@@ -37,12 +37,13 @@ A job is "fenced" if it is another's or deleted, and "forgotten" if the ledger w
 """
 
 
-def _texts(values: Mapping[str, object]) -> Fields:
+def as_fields(values: Mapping[str, object]) -> Fields:
+    """The values as the ledger holds them: text as it is, the rest as JSON, and None not at all."""
     return {k: v if isinstance(v, str) else json.dumps(v) for k, v in values.items() if v is not None}
 
 
 def _fields(values: Mapping[str, object]) -> str:
-    return json.dumps(_texts(values))
+    return json.dumps(as_fields(values))
 
 
 @dataclass(frozen=True)
@@ -139,7 +140,7 @@ class Ledger(WorkerRegistry):
         name, identifier = (reservation.name, reservation.identifier) if reservation else ("", "")
         marks = {"key": name} if name else {}
         entries = [
-            [job, *chain(*_texts({**fields, **({} if batch else marks)}).items())]
+            [job, *chain(*as_fields({**fields, **({} if batch else marks)}).items())]
             for job, fields in jobs.items()
         ]
         record = json.dumps({**batch, **marks}) if batch else ""
@@ -147,6 +148,18 @@ class Ledger(WorkerRegistry):
             upload for fields in jobs.values() for upload in cast(list[str], fields.get("uploads", []))
         }
         return bool(self._do("submit", name, identifier, json.dumps(entries), record, json.dumps([*uploads])))
+
+    def restore(self, job: str, fields: Fields, items: Mapping[str, Keys]) -> bool:
+        """Take in a job from the store, with its items by name. False if it is known, or was deleted."""
+        return bool(self._do("restore", job, json.dumps(fields), _fields(items)))
+
+    def restore_batch(self, record: Keys, fingerprint: str) -> bool:
+        """Take in a batch's record from the store. False if it is known, or was deleted."""
+        return bool(self._do("restore_batch", record["id"], json.dumps(record), fingerprint))
+
+    def note_deleted(self, identifier: str, batch: str = "") -> None:
+        """Record the deletion of a job or a batch that the ledger no longer has."""
+        self._do("note_deleted", identifier, batch)
 
     def batch(self, identifier: str, *, with_key: bool = False) -> Keys | None:
         """The batch's record, or None. Users' copies lack the name of its submission's key."""

@@ -31,12 +31,12 @@ class GatewayStore(Store):
             raise MissingError(f"{key} is missing from the store at {self.location}")
         return self._checked(response)
 
-    def collect(self, older_than: float | None, *, remove: bool) -> Keys:
-        """Have the gateway collect the garbage, however long that takes."""
-        order = {"older_than": older_than, "remove": remove}
-        return self._checked(
-            self._send("POST", "gc", json=order, timeout=httpx.Timeout(None, connect=5))
-        ).json()
+    def carry_out(self, route: str, order: Keys) -> Keys:
+        """Have the gateway do some work next to the data, however long that takes, and return its report."""
+        response = self._send("POST", route, json=order, timeout=httpx.Timeout(None, connect=5))
+        if response.status_code == 404:
+            raise ServiceError(f"the gateway at {self.location} has no /v1/{route}: upgrade its weylwalk")
+        return self._checked(response).json()
 
     def copy_to_journals(self, identifiers: Sequence[str]) -> None:
         """Have the gateway bring the journals of these jobs and batches up to date. It is tried once."""

@@ -9,6 +9,7 @@ import os
 import re
 import socket
 from collections import defaultdict
+from dataclasses import asdict
 from typing import Annotated, TypeVar
 
 import uvicorn
@@ -107,6 +108,12 @@ class Gateway:
         collector = await run_in_threadpool(Collector, self._ledger, self._store, order.older_than)
         return JSONResponse(await run_in_threadpool(collector.collect, remove=order.remove))
 
+    async def recover(self, request: Request) -> Response:
+        """Run `recover`."""
+        from weylwalk.client.recovery import Recovery
+
+        return JSONResponse(asdict(await run_in_threadpool(Recovery(self._ledger, self._store).run)))
+
     async def journal(self, request: Request) -> Response:
         """Bring the journals of some jobs and batches up to date, for a client that has changed them."""
         order = await _order(request, _IdsOrder, '{"ids": ["8d9b55215492f9e4"]}')
@@ -184,6 +191,7 @@ def main() -> None:
     routes = [
         Route("/v1/store/{key:path}", gateway.guarded(gateway.file), methods=["GET", "PUT", "DELETE"]),
         Route("/v1/gc", gateway.guarded(gateway.collect), methods=["POST"]),
+        Route("/v1/recover", gateway.guarded(gateway.recover), methods=["POST"]),
         Route("/v1/journal", gateway.guarded(gateway.journal), methods=["POST"]),
         *Site(config["broker"], store).routes(gateway.guarded),
     ]

@@ -14,8 +14,11 @@ from pathlib import Path
 from weylwalk.errors import ServiceError, log
 from weylwalk.queue.connection import Connection
 from weylwalk.queue.ledger import Claim, Ledger
+from weylwalk.store.base import Store
+from weylwalk.store.journal import BATCHES
 from weylwalk.store.local import write_atomically
 from weylwalk.store.locking import exclusive
+from weylwalk.store.opening import open_store
 from weylwalk.support.tables import Keys
 from weylwalk_worker.service.crew import WorkerOptions, absolute, join_store, start_workers, withdraw
 from weylwalk_worker.service.own_broker import await_broker, start_broker
@@ -121,6 +124,21 @@ def _clear_after_last_client(ledger: Ledger) -> None:
         ledger.withdraw(name)
 
 
+def _mind_lost_ledger(ledger: Ledger, store: Store, *, private: bool) -> None:
+    """Notice an empty ledger beside a store that has jobs. A private service has nobody else to mend that."""
+    if ledger.all_ids():
+        return
+    stored = [*store.names("jobs"), *store.names(BATCHES)]
+    if all(map(ledger.has_held, stored)):
+        return
+    if private:
+        from weylwalk.client.recovery import Recovery
+
+        Recovery(ledger, store).run()
+    else:
+        log.warning("the ledger is empty, but the store holds jobs: `weylwalk recover` takes them in")
+
+
 def _idle(ledger: Ledger) -> bool:
     with suppress(ServiceError):
         ledger.patience = 0
@@ -148,6 +166,7 @@ def serve(options: ServeOptions, workers: WorkerOptions) -> None:
             inside = _connection(options, kept, _EVERYWHERE.get(options.host, options.host))
             ledger = await_broker(supervisor, inside.broker)
             store_id = join_store(ledger, inside.store or "", owner=True)
+            _mind_lost_ledger(ledger, open_store(inside.store or ""), private=options.embedded)
             if options.embedded:
                 _clear_after_last_client(ledger)
             names = start_workers(supervisor, ledger, inside, store_id, workers, alone=options.embedded)
