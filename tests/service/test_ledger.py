@@ -111,7 +111,7 @@ class History(RuleBasedStateMachine):
     @rule(n=ANY)
     def commit(self, n):
         claim, model = self.pick_claim(n)
-        assert self.ledger.commit(claim, claim.token, {"by": claim.token}) == bool(model)
+        assert self.ledger.commit(claim, claim.token, {"by": claim.token}) == ("ok" if model else "fenced")
         if model:
             model.deaths = 0
             model.items.add(claim.token)
@@ -219,12 +219,12 @@ def test_parts_are_leased_in_order_and_committed_once(ledger):
     ledger.release_parts(job, [7])
     assert ledger.queued_ids(0, 9) == [job] and take(5)[0] == (12, [7])
     assert take(1, steal=True)[0] == (12, [0])
-    assert ledger.commit_part(job, 0, {"by": "a"}) and ledger.commit_part(job, 0, {"by": "a"})
-    assert not ledger.commit_part(job, 0, {"by": "b"}) and ledger.with_items(job)[1] == [{"by": "a"}]
+    assert [ledger.commit_part(job, 0, {"by": by}) for by in "aab"] == ["ok", "ok", "fenced"]
+    assert ledger.with_items(job)[1] == [{"by": "a"}]
     assert ledger.renew_parts(job, [0, 1], 60) == ("ok", 11, [0])
 
     ledger.bury(claim, "died")
-    assert ledger.renew_parts(job, [1], 60)[0] == "ok" and ledger.commit_part(job, 1, {"by": "b"})
+    assert ledger.renew_parts(job, [1], 60)[0] == "ok" and ledger.commit_part(job, 1, {"by": "b"}) == "ok"
     assert not ledger.want_parts(claim, [0], {}) and ledger.job(job)["deaths"] == "0"
     ledger.release_parts(job, [2])
     assert take(1) == ((10, []), True), "it waits for a lead"
@@ -235,5 +235,5 @@ def test_parts_are_leased_in_order_and_committed_once(ledger):
     assert ledger.with_items(job)[1] == [] and ledger.renew_parts(job, [2], 60) == ("fenced", 0, [2])
     ledger.delete([job])
     ledger.release_parts(job, [3])
-    assert not ledger.commit_part(job, 3, {"by": "late"}) and take(1) == ((0, []), False)
+    assert ledger.commit_part(job, 3, {"by": "late"}) == "fenced" and take(1) == ((0, []), False)
     assert ledger._redis.keys(f"*{job}") == []

@@ -83,7 +83,7 @@ class Collector:
             yield prefix, name
 
     def _of_job(self, job: str, fields: Fields, items: Sequence[Keys]) -> Iterator[Garbage]:
-        """A ledger that has lost its tail lacks some commits, so the journal is asked before any file goes."""
+        """A ledger that has lost its tail lacks some commits, so the journal is asked too."""
         garbage = list(self._unlisted(f"jobs/{job}", fields, items))
         if any(found.kind == _ATTEMPTS for found in garbage):
             noted = JobJournal(self._store, job).items()

@@ -22,7 +22,7 @@ def restore_identity(ledger: Ledger, store: Store, identity: str) -> bool:
 
 
 def claim_store(ledger: Ledger, store: Store) -> None:
-    """Make sure that `store` is the ledger's. A ledger that names none, having been lost, is given this one."""
+    """Make sure that `store` is the ledger's. A ledger that names none is given this one."""
     identity = store.read_identity()
     expected = ledger.settings().get("store_id") or store.identity or identity
     if not expected:

@@ -99,14 +99,15 @@ class Recovery:
         for batch in filter(BATCH_ID.fullmatch, self._store.names(BATCHES)):
             if self._ledger.was_deleted(batch):
                 continue
-            if self._lacks(batch) and self._ledger.has_held(batch):
-                self._ledger.note_deleted(batch)  # A client of weylwalk 0.1 or 0.2 has deleted it.
-                continue
             journal = BatchJournal(self._store, batch)
             record = journal.read()
             if record is None:
                 if self._lacks(batch):
                     self._report.unreadable.append(journal.prefix)
+                continue
+            dropped = map(self._ledger.was_dropped, record["entries"])
+            if self._lacks(batch) and self._ledger.has_held(batch) and all(dropped):
+                self._ledger.note_deleted(batch)  # A client of weylwalk 0.1 or 0.2 has deleted it.
                 continue
             for job in journal.deleted():
                 self._ledger.note_deleted(job, batch)
@@ -120,7 +121,7 @@ class Recovery:
         journal = JobJournal(self._store, job)
         result = journal.result()
         entry = journal.entry()
-        if not (entry or result) and self._ledger.has_held(job):
+        if not (entry or result or journal.last_epoch()) and self._ledger.was_dropped(job):
             # A client of weylwalk 0.1 or 0.2 has deleted it, and has removed its folder.
             self._ledger.note_deleted(job, (entry_in_batch or {}).get("batch", ""))
             return None

@@ -210,6 +210,10 @@ class Ledger(WorkerRegistry):
         """Whether this ledger has ever held the job or batch. One that replaced a lost ledger has not."""
         return bool(self._call(lambda: self._redis.sismember("weylwalk:known", identifier)))
 
+    def was_dropped(self, job: str) -> bool:
+        """Whether the job has been taken off the list of jobs, which is how weylwalk 0.1 and 0.2 delete."""
+        return self.has_held(job) and self._call(lambda: self._redis.zscore("weylwalk:jobs", job)) is None
+
     def all_ids(self) -> list[str]:
         return self._call(lambda: self._redis.zrange("weylwalk:jobs", 0, -1))
 
