@@ -14,7 +14,8 @@ from weylwalk.support.version import __version__
 class Status:
     """`rate` is in steps per second and `eta` in seconds; times are Unix times on the broker's clock.
 
-    `reason` says why a job waits, or why it failed. `refused` marks a job that was too large or invalid.
+    `reason` says why a job waits or failed, and whether it has had to compute anything again.
+    `refused` marks a job that was too large or invalid.
     """
 
     id: str
@@ -56,7 +57,7 @@ class Status:
             eta=number("eta"),
             worker=fields.get("worker") or None,
             attempts=int(fields["attempts"]),
-            reason=fields["reason"],
+            reason="; ".join(filter(None, (fields["reason"], fields.get("lost_work")))),
             refused="refused" in fields,
             method=plan.get("method"),
             device=plan.get("device"),

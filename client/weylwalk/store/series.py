@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from weylwalk.model.series import DIMENSIONS, Series, joined
 from weylwalk.store.base import Store
 from weylwalk.store.group import Array, Group, write_group
@@ -15,4 +17,11 @@ def write_series(store: Store, prefix: str, series: Series) -> Keys:
 
 
 def read_series(groups: Sequence[Group]) -> Series:
-    return joined([{name: group.read(name) for name in group.attributes["observables"]} for group in groups])
+    """Join the pieces of a series. A time that two of them hold, as after a recovery, is given once."""
+    series = joined(
+        [{name: group.read(name) for name in group.attributes["observables"]} for group in groups]
+    )
+    if not series or (np.diff(series["t"]) > 0).all():
+        return series
+    _, rows = np.unique(series["t"], return_index=True)
+    return {name: values[rows] for name, values in series.items()}

@@ -75,8 +75,8 @@ def _evolution_plans(spec: Evolution, costs: Costs, speed: float) -> Iterator[Pl
         if spec.method in ("auto", method) and not spec.obstacle(method):
             computing, memory = getattr(costs, method)()
             seconds = (computing + observing) / speed + costs.python(method)
-            # A new checkpoint is written before the old one goes.
-            checkpoints = 2 * costs.state * (method == "step" and seconds > spec.checkpoint_seconds)
+            # Two checkpoints are kept, and a new one is written before the oldest goes.
+            checkpoints = 3 * costs.state * (method == "step" and seconds > spec.checkpoint_seconds)
             host = costs.host(method) + WORKING_BYTES if costs.gpu else 0
             yield Plan(method, seconds, memory, costs.disk + checkpoints, host_memory=host)
 

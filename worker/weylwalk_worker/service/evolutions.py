@@ -33,7 +33,9 @@ class EvolutionRun:
     def __init__(
         self, attempt: Attempt[Tenure], spec: Evolution, method: str, outranked: Callable[[], bool]
     ) -> None:
-        self._attempt, self._spec, self._keeping = attempt, spec, Keeping(attempt, spec, outranked)
+        self._attempt = attempt
+        self._spec = spec
+        self._keeping = Keeping(attempt, spec, spec.observation_times, outranked)
         self._evolver = evolver_for(spec, method)
         self._lease, self._team, self._layout = attempt.lease, attempt.team, Layout(spec)
         self._stepping = False
@@ -67,14 +69,15 @@ class EvolutionRun:
         return (self._evolver.gradual and self._keeping.resume(controller)) or self._team.each(controller)
 
     def run(self, backend: Backend) -> None:
-        attempt, spec, keeping = self._attempt, self._spec, self._keeping
-        if spec.t not in keeping.snapshots:
+        attempt = self._attempt
+        keeping = self._keeping
+        if not keeping.snapshots:
             return
         self._team.sent.clear()
         controller = self._start(backend)
         self._stepping = self._evolver.gradual
         self._lease.report(keeping.saved_t, self._layout.work_done(keeping.saved_t, self._evolver.gradual))
-        controller.run(keeping.snapshots, [t for t in spec.observation_times if t > keeping.observed_t], self)
+        controller.run(keeping.snapshots, keeping.observations.tolist(), self)
         if self._team.size > 1:
             attempt.timings["halo_bytes"] = sum(
                 self._team.gather(lambda: self._team.sent[UP] + self._team.sent[DOWN])

@@ -17,7 +17,9 @@ from weylwalk_worker.service.tenure import Tenure
 
 class GraphRun:
     def __init__(self, attempt: Attempt[Tenure], spec: GraphJob, outranked: Callable[[], bool]) -> None:
-        self._attempt, self._spec, self._keeping = attempt, spec, Keeping(attempt, spec, outranked)
+        self._attempt = attempt
+        self._spec = spec
+        self._keeping = Keeping(attempt, spec, [*spec.observation_times, spec.t], outranked)
 
     def _course(self) -> Course:
         """Each try lays the graph out again, and finds its vertices in the same order."""
@@ -30,10 +32,13 @@ class GraphRun:
 
     def run(self, backend: Backend) -> None:
         keeping = self._keeping
-        if self._spec.t in keeping.snapshots:
-            start = partial(GraphController, self._spec, self._course(), backend)
+        if not keeping.snapshots and self._attempt.of_kind("graph"):
+            return
+        start = partial(GraphController, self._spec, self._course(), backend)
+        if keeping.snapshots:
             controller = keeping.resume(lambda item: start(self._attempt.open(item))) or start()
-            controller.run(keeping.snapshots, keeping.observed_t, self)
+            observed_until = keeping.observations[0] - 1 if len(keeping.observations) else self._spec.t
+            controller.run(keeping.snapshots, int(observed_until), self)
 
     def _store(self, kind: str, moment: Moment) -> None:
         write = partial(write_moment, moment=moment, pulse=self._attempt.lease.check_held)

@@ -69,8 +69,8 @@ def graph_costs(spec: GraphJob) -> GraphCosts:
     laying_out = 28 * size.inputs + (size.label_bytes + 80) * size.vertices
     host = max(device + 4 * size.inputs + (size.label_bytes + 40) * size.vertices, laying_out)
     stepping = spec.t * (TERM_SECONDS * size.terms + 1e-7)
-    # A new checkpoint is written before the old one goes.
-    copies = len(spec.snapshot_times) + 2 * (stepping > spec.checkpoint_seconds)
+    # Two checkpoints are kept, and a new one is written before the oldest goes.
+    copies = len(spec.snapshot_times) + 3 * (stepping > spec.checkpoint_seconds)
     disk = copies * (state + 16 * size.vertices) + 4 * size.inputs + (size.label_bytes + 9) * size.vertices
     disk += 56 * len(spec.observation_times)
     return GraphCosts(size.note, stepping, INPUT_SECONDS * size.inputs, device, host, disk)
