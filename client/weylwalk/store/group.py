@@ -202,9 +202,22 @@ class Group:
         self.payload(key, data)
         return data
 
-    def verify(self) -> None:
-        for key in self.files:
+    def verify(self, pulse: Callable[[], None] = lambda: None) -> None:
+        """Read every file, and raise `DamagedError` if one is wrong. `pulse` is called before each."""
+
+        def check(key: str) -> None:
+            pulse()
             self.file(key)
+
+        large = [key for key, (size, _) in self.files.items() if size > _SMALL_BYTES]
+        for key in self.files.keys() - large:
+            check(key)
+        if large:
+            pool = ThreadPoolExecutor(_WRITERS)
+            try:
+                list(pool.map(check, large))
+            finally:
+                pool.shutdown(cancel_futures=True)
 
     def __contains__(self, name: str) -> bool:
         return name in self._arrays

@@ -1,19 +1,22 @@
 """One try at a job: what it has committed, and the publishing of what it makes."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Generic, TypeVar
 
-from weylwalk.errors import StoreError
+from weylwalk.errors import DamagedError, StoreError
 from weylwalk.results.result import item_name
 from weylwalk.store.base import Store
 from weylwalk.store.group import Group
-from weylwalk.store.items import supersedes
+from weylwalk.store.items import damaged_items, result_items, supersedes
 from weylwalk.support.tables import Keys
 from weylwalk_worker.backends.team import ALONE, Team
 from weylwalk_worker.service.sharing import PARTS
 from weylwalk_worker.service.tenure import Tenure
+
+MAX_REPAIRS = 3
+"""So many times in a row, a job that finds its own data damaged computes that again. Then it fails."""
 
 T_co = TypeVar("T_co", bound=Tenure, covariant=True)
 
@@ -30,10 +33,6 @@ class Attempt(Generic[T_co]):
         """The committed items of this kind that are sound, in the order of time."""
         found = (item for item in self.items if item["kind"] == kind and not item.get("recompute"))
         return sorted(found, key=lambda item: item["t"])
-
-    def has(self, kind: str, t: int) -> bool:
-        """Whether a sound item of this kind is committed for the time `t`."""
-        return any(item["t"] == t for item in self.of_kind(kind))
 
     def open(self, item: Keys) -> Group:
         return Group(self.store, f"{self.prefix}/{item['path']}", item["checksum"])
@@ -55,6 +54,23 @@ class Attempt(Generic[T_co]):
         item = {**write(self.store, f"{self.prefix}/{path}"), "kind": kind, "path": path, **more}
         self.team.first(lambda: self.commit(item))
         self.timings["write"] += time.perf_counter() - started
+
+    def mark_to_recompute(self, items: Iterable[Keys]) -> None:
+        """Have these items computed again. Their files stay until they are replaced."""
+        for item in items:
+            self.commit(item | {"recompute": True})
+
+    def require_sound_result(self) -> None:
+        """Read back the whole result. If some of it is damaged, mark that and raise `DamagedError`."""
+        started = time.perf_counter()
+        items = result_items(self.items)
+        damaged = list(damaged_items(self.store, self.prefix, items, self.lease.check))
+        self.timings["verify"] = time.perf_counter() - started
+        self.mark_to_recompute(item for item, _ in damaged)
+        if damaged:
+            raise damaged[0][1]
+        if left := [item["path"] for item in items if item.get("recompute")]:
+            raise DamagedError(f"{self.prefix}/{left[0]} has not been computed again")
 
     def report_parts(self, t: int, count: int, share: float, wanted: int) -> None:
         """Of `count` parts, which are this `share` of the job's work, so many are still `wanted`."""

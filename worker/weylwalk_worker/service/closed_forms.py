@@ -19,6 +19,8 @@ def _progress(lease: Tenure, t: int, done: float) -> None:
 
 
 def run_amplitudes(attempt: Attempt[Tenure], spec: AmplitudeJob, backend: Backend) -> None:
+    if attempt.of_kind("amplitudes"):
+        return
     progress = partial(_progress, attempt.lease, spec.t)
     if spec.family:
         found = family_amplitudes(spec.family, spec.t, spec.sites, progress)
@@ -30,6 +32,8 @@ def run_amplitudes(attempt: Attempt[Tenure], spec: AmplitudeJob, backend: Backen
 
 def run_family_table(attempt: Attempt[Tenure], spec: TableJob, backend: Backend) -> None:
     assert spec.family
+    if attempt.of_kind("table"):
+        return
     work = Tabulation(backend, spec.family, spec.t, spec.grid, partial(_progress, attempt.lease, spec.t))
     propagator, limbs = work.compute(exact=spec.exact)
     attempt.publish(

@@ -11,6 +11,7 @@ from weylwalk.model.layout import Layout
 from weylwalk.queue.ledger import Fields
 from weylwalk.store.base import Store
 from weylwalk.store.ensemble import Assembly
+from weylwalk.store.items import damaged_items
 from weylwalk.store.parts import Parts, write_part
 from weylwalk.support.tables import Keys
 from weylwalk_worker.backends.interface import Backend
@@ -21,9 +22,7 @@ from weylwalk_worker.service.attempt import Attempt
 from weylwalk_worker.service.evolutions import read_inputs
 from weylwalk_worker.service.lease import Lease
 from weylwalk_worker.service.sharing import Colleagues, Stint, Write
-from weylwalk_worker.service.tenure import Fenced, Tenure
-
-_REPAIRS = 2
+from weylwalk_worker.service.tenure import Interrupted, Tenure
 
 
 class EnsembleWork:
@@ -43,49 +42,60 @@ class EnsembleWork:
             yield part.index, partial(write_part, outputs=self.division.outputs, part=part)
 
 
-def damaged_parts(attempt: Attempt[Tenure], parts: Parts) -> dict[int, StoreError]:
-    """Those of earlier tries are read through, since they may have lain on the disk for long."""
-    found, earlier = {}, {item["path"] for item in attempt.of_kind("part")}
-    for n, item in enumerate(parts.items):
-        attempt.lease.check()
-        try:
-            group = parts.group(n)
-            if item["path"] in earlier:
-                group.verify()
-        except UnreachableError:
-            raise
-        except StoreError as error:
-            log.warning("%s computes part %d again: %s", attempt.lease.job, item["index"], error)
-            found[item["index"]] = error
-    return found
+def sound_parts(attempt: Attempt[Tenure]) -> list[Keys]:
+    """The parts that earlier tries have stored, but for those that are damaged."""
+    parts = attempt.of_kind("part")
+    damaged = set()
+    for item, error in damaged_items(attempt.store, attempt.prefix, parts, attempt.lease.check):
+        attempt.lease.note_lost_work(f"part {item['index']} had to be computed again: {error}")
+        damaged.add(item["index"])
+    return [item for item in parts if item["index"] not in damaged]
+
+
+def is_assembled(attempt: Attempt[Tenure], spec: Evolution) -> bool:
+    """Whether all the groups of the ensemble's result are stored."""
+    assert spec.ensemble
+    needed = {("average", spec.t), *(("distribution", t) for t in spec.snapshot_times)}
+    if spec.ensemble.keep == "members":
+        needed.add(("members", spec.t))
+    return needed <= _assembled(attempt)
+
+
+def _assembled(attempt: Attempt[Tenure]) -> set[tuple[str, int]]:
+    kinds = ("members", "average", "distribution")
+    return {(kind, item["t"]) for kind in kinds for item in attempt.of_kind(kind)}
 
 
 def _all_parts(attempt: Attempt[Lease], spec: Evolution, backend: Backend, colleagues: Colleagues) -> Parts:
-    lease, damaged = attempt.lease, dict[int, StoreError]()
-    for _ in range(1 + _REPAIRS):
-        (fields, items), hold = lease.ledger.with_items(lease.job), lease.on_parts()
-        work = EnsembleWork(spec, fields, attempt.store, backend, hold.check_needed)
-        hold.heard = partial(attempt.report_parts, spec.t, work.count, 0.99)
-        stored = {item["index"] for item in items if item["kind"] == "part"} - {*damaged}
-        wanted = [index for index in range(work.count) if index not in stored]
-        seconds = work.division.seconds * spec.members * len(wanted) / work.count
-        Stint(hold, attempt.store, colleagues, backend.name).lead(
-            work, lease, wanted, seconds, tile=work.tile
-        )
-        items = [item for item in lease.ledger.with_items(lease.job)[1] if item["kind"] == "part"]
-        if len(items) < work.count:
-            raise Fenced  # Only a later claim, or the end of the job, takes parts away.
-        parts = Parts(work.division.outputs, items, attempt.open)
-        if not (damaged := damaged_parts(attempt, parts)):
-            return parts
-    raise next(iter(damaged.values()))
+    lease = attempt.lease
+    hold = lease.on_parts()
+    work = EnsembleWork(spec, lease.ledger.job(lease.job), attempt.store, backend, hold.check_needed)
+    hold.heard = partial(attempt.report_parts, spec.t, work.count, 0.99)
+    stored = {item["index"] for item in sound_parts(attempt)}
+    # Helpers go on while a job changes its lead, so they may have stored more since this try began.
+    checked = {item["path"] for item in attempt.items}
+    stored |= {item["index"] for item in _committed_parts(lease) if item["path"] not in checked}
+    wanted = [index for index in range(work.count) if index not in stored]
+    seconds = work.division.seconds * spec.members * len(wanted) / work.count
+    Stint(hold, attempt.store, colleagues, backend.name).lead(work, lease, wanted, seconds, tile=work.tile)
+    items = _committed_parts(lease)
+    if len(items) < work.count:
+        raise Interrupted("the ledger has lost some of its parts")
+    return Parts(work.division.outputs, items, attempt.open)
+
+
+def _committed_parts(lease: Lease) -> list[Keys]:
+    return [item for item in lease.ledger.with_items(lease.job)[1] if item["kind"] == "part"]
 
 
 def assemble(attempt: Attempt[Tenure], parts: Parts) -> None:
     credits: Keys = {f"{key}s": Counter(item[key] for item in parts.items) for key in ("worker", "device")}
+    assembled = _assembled(attempt)
     for kind, t, write in Assembly(parts, attempt.lease.check).groups():
-        attempt.publish(kind, t, write, **(credits if kind == "average" else {}))
+        if (kind, t) not in assembled:
+            attempt.publish(kind, t, write, **(credits if kind == "average" else {}))
 
 
 def run_ensemble(attempt: Attempt[Lease], spec: Evolution, backend: Backend, colleagues: Colleagues) -> None:
-    assemble(attempt, _all_parts(attempt, spec, backend, colleagues))
+    if not is_assembled(attempt, spec):
+        assemble(attempt, _all_parts(attempt, spec, backend, colleagues))

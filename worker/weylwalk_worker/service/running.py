@@ -5,7 +5,7 @@ import time
 from contextlib import suppress
 from dataclasses import asdict
 
-from weylwalk.errors import StoreError, UnreachableError, WeylwalkError, log
+from weylwalk.errors import DamagedError, StoreError, UnreachableError, WeylwalkError, log
 from weylwalk.model.exact import AmplitudeJob, TableJob
 from weylwalk.model.graphs.job import GraphJob
 from weylwalk.model.job import Evolution
@@ -22,7 +22,7 @@ from weylwalk.support.version import __version__
 from weylwalk_worker.backends.loader import load_backend
 from weylwalk_worker.devices.gpus import error_text, raised_by_gpu
 from weylwalk_worker.methods.compilation import note_compiled
-from weylwalk_worker.service.attempt import Attempt
+from weylwalk_worker.service.attempt import MAX_REPAIRS, Attempt
 from weylwalk_worker.service.closed_forms import run_amplitudes, run_family_table
 from weylwalk_worker.service.device import release_gpu
 from weylwalk_worker.service.ensembles import run_ensemble
@@ -49,6 +49,8 @@ class Run:
             self._hand_back(str(stop))
         except UnreachableError as error:
             self._hand_back(f"waiting for the store: {error}")
+        except DamagedError as error:
+            self._repair(error)
         except Fenced:
             self._withdraw()
         except RankDied as error:
@@ -79,6 +81,7 @@ class Run:
         with lease:
             fields, attempt = self._begin()
             self._compute(attempt)
+            attempt.require_sound_result()
             timings = attempt.timings | {"total": time.perf_counter() - started}
             final = {"t_done": self._spec.t, "progress": 1, "timings": timings}
             fields |= {key: json.dumps(value) for key, value in final.items()}
@@ -146,6 +149,15 @@ class Run:
     def _hand_back(self, reason: str, **fields: str) -> None:
         log.info("%s: %s", self._job, reason)
         self._wake_if_queued(self._ledger.release(self._lease.claim, reason, fields))
+
+    def _repair(self, error: DamagedError) -> None:
+        """Leave it to the next try, which computes what is marked or missing."""
+        repairs = int(self._ledger.job(self._job).get("repairs", 0)) + 1
+        if repairs > MAX_REPAIRS:
+            self._fail(error)
+        else:
+            lost_work = f"damaged data had to be computed again: {error}"[:1000]
+            self._hand_back("queued again, to mend its data", repairs=str(repairs), lost_work=lost_work)
 
     def _gpu_failed(self, error: Exception) -> None:
         """A dead GPU counts as a death, since the job may be what kills it."""

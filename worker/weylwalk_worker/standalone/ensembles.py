@@ -9,19 +9,16 @@ from weylwalk.store.parts import Parts
 from weylwalk.support.tables import Keys
 from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.service.attempt import Attempt
-from weylwalk_worker.service.ensembles import EnsembleWork, assemble, damaged_parts
+from weylwalk_worker.service.ensembles import EnsembleWork, assemble, is_assembled, sound_parts
 from weylwalk_worker.service.sharing import PARTS
 from weylwalk_worker.service.tenure import Tenure
 
 
 def run_parts(attempt: Attempt[Tenure], spec: Evolution, backend: Backend) -> None:
     team, lease = attempt.team, attempt.lease
-    stored = {item["index"]: item for item in attempt.of_kind("part")}
-    if stored:
-        for index in team.first(
-            lambda: list(damaged_parts(attempt, Parts(Outputs(spec), [*stored.values()], attempt.open)))
-        ):
-            del stored[index]
+    if is_assembled(attempt, spec):
+        return
+    stored = {item["index"]: item for item in team.first(partial(sound_parts, attempt))}
     fields = {"tile": json.dumps(stored[min(stored)]["tile"])} if stored else {}
     work = team.each(partial(EnsembleWork, spec, fields, attempt.store, backend, lease.check))
     own = {"worker": f"rank {team.rank}", "device": backend.name, "tile": work.tile}

@@ -10,7 +10,7 @@ from dataclasses import asdict, replace
 
 from weylwalk.client.embedded import TemporaryHome
 from weylwalk.client.submission import upload_states
-from weylwalk.errors import InputError
+from weylwalk.errors import DamagedError, InputError
 from weylwalk.model.graphs.job import GraphJob
 from weylwalk.model.job import Evolution
 from weylwalk.model.kinds import kind_of
@@ -26,7 +26,7 @@ from weylwalk_worker.backends.team import ALONE, Team
 from weylwalk_worker.devices.resources import CPU_ONLY, Resources, local_resources
 from weylwalk_worker.methods.compilation import note_compiled
 from weylwalk_worker.methods.planner import Plan, make_plan
-from weylwalk_worker.service.attempt import Attempt
+from weylwalk_worker.service.attempt import MAX_REPAIRS, Attempt
 from weylwalk_worker.service.evolutions import EvolutionRun
 from weylwalk_worker.service.graphs import GraphRun
 from weylwalk_worker.service.joining import take_gpu
@@ -75,10 +75,22 @@ def _record(journal: Journal, spec: Evolution | GraphJob, plan: Plan, timings: K
 def carry_out(
     spec: Evolution | GraphJob, store: LocalStore, lease: Tenure, team: Team = ALONE
 ) -> Keys | None:
-    """The first rank's `lease` is a `Journal`, and it alone gets the result's record.
+    """Run the job to its end. The first rank's `lease` is a `Journal`, and it alone gets the result's record.
 
     The job's uploads are in the store. It goes on from whatever the journal has.
     """
+    for _ in range(MAX_REPAIRS):
+        try:
+            return _try_once(spec, store, lease, team)
+        except DamagedError as error:
+            # A rank that met the damage alone cannot go back, since the others are waiting for it.
+            if not team.all_fail():
+                raise
+            team.first(partial(lease.note_lost_work, f"damaged data has to be computed again: {error}"))
+    return _try_once(spec, store, lease, team)
+
+
+def _try_once(spec: Evolution | GraphJob, store: LocalStore, lease: Tenure, team: Team) -> Keys | None:
     started, journal = time.perf_counter(), lease if isinstance(lease, Journal) else None
     tries, items = team.first(lambda: journal and (journal.tries, list(journal.items.values()))) or ([], [])
     if team.size > 1 and isinstance(spec, GraphJob):
@@ -108,6 +120,7 @@ def carry_out(
         run_parts(attempt, spec, load_backend(plan.device))
     else:
         EvolutionRun(attempt, spec, plan.method, lambda: False).run(load_backend(plan.device))
+    team.first(lambda: journal and Attempt(store, journal, [*journal.items.values()]).require_sound_result())
     note_compiled(spec, plan)
     timings = attempt.timings | {"total": time.perf_counter() - started}
     return _record(journal, spec, plan, timings) if journal else None
