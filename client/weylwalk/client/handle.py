@@ -139,8 +139,8 @@ class Handle(Generic[S]):
 
             yield advance
 
-    def _retry(self, jobs: Sequence[str], spec: Keys | None = None) -> None:
-        self._ledger.retry(jobs, spec)
+    def _retry(self, jobs: Sequence[str], spec: Keys | None = None, *, damaged: bool = False) -> None:
+        self._ledger.retry(jobs, spec, damaged=damaged)
         self._client._update_journals(jobs)
         self._client._messenger.wake(filter(None, self._ledger.field(jobs, "device")))
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
+from weylwalk.client.damage import damaged_jobs
 from weylwalk.client.embedded import EmbeddedService
 from weylwalk.errors import DeniedError, ServiceError, WeylwalkError
 from weylwalk.queue.connection import Connection
@@ -98,6 +99,14 @@ class Session:
                     copy_to_store(self._ledger, self._store, identifier)
             elif self._connection.gateway:
                 self._gateway.copy_to_journals(identifiers)
+
+    def _damaged_jobs(self, jobs: Sequence[str]) -> list[str]:
+        """Those with a damaged item. From a laptop, the gateway reads the data, so that none travels."""
+        from weylwalk.store.remote import GatewayStore
+
+        if isinstance(self._store, GatewayStore):
+            return self._store.carry_out("verify", {"ids": list(jobs)})["damaged"]
+        return damaged_jobs(self._ledger, self._store, jobs)
 
     def _check_service(self) -> None:
         if self._closed:

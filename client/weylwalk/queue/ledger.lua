@@ -380,16 +380,18 @@ function operations.cancel(ids)
     end)
 end
 
--- A job that is given another `spec` is planned anew.
-function operations.retry(ids, spec, release)
+-- A job that is given another `spec` is planned anew. One that is done is retried only if it is `damaged`.
+-- In both cases it needs a worker of this `release`.
+function operations.retry(ids, spec, release, damaged)
     return each(ids, function()
-        if get('state') == 'failed' or get('state') == 'cancelled' then
+        if get('state') == 'failed' or get('state') == 'cancelled' or (get('state') == 'done' and damaged == '1') then
+            if (spec ~= '' or damaged == '1') and not get('needs') then set('needs', release) end
             if spec ~= '' then
-                set('spec', spec, 'needs', release)
+                set('spec', spec)
                 redis.call('HDEL', job, 'plan')
             end
             set('deaths', 0)
-            redis.call('HDEL', job, 'gpu_failure')
+            redis.call('HDEL', job, 'gpu_failure', 'repairs')
             enqueue('')
             changed()
         end

@@ -337,8 +337,10 @@ class Ledger(WorkerRegistry):
         """Returns the state of each job, or "" for an unknown one."""
         return self._do("cancel", json.dumps(jobs))
 
-    def retry(self, jobs: Sequence[str], spec: Keys | None = None) -> list[str]:
-        return self._do("retry", json.dumps(jobs), json.dumps(spec) if spec else "", NEEDED_RELEASE)
+    def retry(self, jobs: Sequence[str], spec: Keys | None = None, *, damaged: bool = False) -> list[str]:
+        """Queue failed and cancelled jobs again; and if they are `damaged`, done ones too."""
+        text = json.dumps(spec) if spec else ""
+        return self._do("retry", json.dumps(jobs), text, NEEDED_RELEASE, int(damaged))
 
     def delete(self, jobs: Sequence[str], *, batch: str = "", force: bool = True) -> bool:
         """Forget the jobs, which fences any worker on them. Without `force`, only if none is running."""

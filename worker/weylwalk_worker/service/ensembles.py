@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-from weylwalk.errors import StoreError, UnreachableError, log
 from weylwalk.model.job import Evolution
 from weylwalk.model.layout import Layout
 from weylwalk.queue.ledger import Fields

@@ -21,6 +21,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import FileResponse, JSONResponse, PlainTextResponse, Response
 from starlette.routing import Route
 
+from weylwalk.client.damage import damaged_jobs
 from weylwalk.errors import InputError, MissingError, WeylwalkError
 from weylwalk.queue.copying import copy_to_store, keep_copying
 from weylwalk.queue.ledger import Ledger
@@ -114,6 +115,12 @@ class Gateway:
 
         return JSONResponse(asdict(await run_in_threadpool(Recovery(self._ledger, self._store).run)))
 
+    async def verify(self, request: Request) -> Response:
+        """Read through the data of some jobs, and name those that are damaged."""
+        order = await _order(request, _IdsOrder, '{"ids": ["8d9b55215492f9e4"]}')
+        damaged = await run_in_threadpool(damaged_jobs, self._ledger, self._store, order.ids)
+        return JSONResponse({"damaged": damaged})
+
     async def journal(self, request: Request) -> Response:
         """Bring the journals of some jobs and batches up to date, for a client that has changed them."""
         order = await _order(request, _IdsOrder, '{"ids": ["8d9b55215492f9e4"]}')
@@ -192,6 +199,7 @@ def main() -> None:
         Route("/v1/store/{key:path}", gateway.guarded(gateway.file), methods=["GET", "PUT", "DELETE"]),
         Route("/v1/gc", gateway.guarded(gateway.collect), methods=["POST"]),
         Route("/v1/recover", gateway.guarded(gateway.recover), methods=["POST"]),
+        Route("/v1/verify", gateway.guarded(gateway.verify), methods=["POST"]),
         Route("/v1/journal", gateway.guarded(gateway.journal), methods=["POST"]),
         *Site(config["broker"], store).routes(gateway.guarded),
     ]

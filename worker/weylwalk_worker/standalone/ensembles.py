@@ -4,7 +4,6 @@ import json
 from functools import partial
 
 from weylwalk.model.job import Evolution
-from weylwalk.model.outputs import Outputs
 from weylwalk.store.parts import Parts
 from weylwalk.support.tables import Keys
 from weylwalk_worker.backends.interface import Backend
