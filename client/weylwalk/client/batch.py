@@ -9,14 +9,12 @@ from pathlib import Path
 from weylwalk.client.handle import Handle, unknown
 from weylwalk.client.job import Job
 from weylwalk.client.session import Session
-from weylwalk.errors import (
-    InputError,
-)
+from weylwalk.errors import DamagedError, InputError
 from weylwalk.model.arguments import as_flag, as_path
 from weylwalk.model.messages import brief
 from weylwalk.model.sweep import combinations
 from weylwalk.queue.status import BatchStatus, Status, describe, result_record
-from weylwalk.results.fetch import prepare_directory
+from weylwalk.results.fetch import first_few, holding, prepare_directory
 from weylwalk.results.opening import member_name, open_batch_result, result_of
 from weylwalk.results.result import BatchResult, Result, deleted_record
 from weylwalk.store.local import write_atomically
@@ -106,18 +104,27 @@ class Batch(Handle[BatchStatus]):
     def _fetch(self, directory: Path, *, link: bool = False, progress: bool = True) -> None:
         records = self._records(self.jobs)
         write_atomically(directory / BATCH_RECORD, self._encoded(records))
+        damage = []
         with self._fetching(records, progress) as advance:
             for index, record in enumerate(records):
-                if record["state"] != "deleted":
+                if record["state"] == "deleted":
+                    continue
+                try:
                     self.jobs[index]._copy(record, directory / member_name(index), link, advance)
+                except DamagedError as error:
+                    damage.append(f"{member_name(index)}: {error}")
+        if damage:
+            raise DamagedError(first_few(damage, "; "))
 
     def fetch(
         self, directory: str | os.PathLike[str], *, overwrite: bool = False, progress: bool = True
     ) -> BatchResult:
         self.status()
         directory, progress = as_path("directory", directory), as_flag("progress", progress)
-        prepare_directory(directory, self.id, overwrite=as_flag("overwrite", overwrite))
-        self._fetch(directory, progress=progress)
+        overwrite = as_flag("overwrite", overwrite)
+        with holding(directory):
+            prepare_directory(directory, self.id, overwrite=overwrite)
+            self._fetch(directory, progress=progress)
         return open_batch_result(directory.resolve())
 
     def cancel(self) -> None:
@@ -126,9 +133,13 @@ class Batch(Handle[BatchStatus]):
         self._client._update_journals(ids)
 
     def retry(self) -> None:
-        if not (jobs := self._present("failed", "cancelled")):
-            raise InputError(f"{self.id} has no failed or cancelled job to retry")
-        self._retry([job.id for job in jobs])
+        """Queue the failed and cancelled jobs again; or, if there are none, those with a damaged result."""
+        if jobs := self._present("failed", "cancelled"):
+            self._retry([job.id for job in jobs])
+        elif damaged := self._client._damaged_jobs([job.id for job in self._present("done")]):
+            self._retry(damaged, damaged=True)
+        else:
+            raise InputError(f"{self.id} has no failed or cancelled job to retry, and no damaged result")
 
     def delete(self, *, force: bool = False) -> None:
         if self._ledger.batch(self.id) is None:

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 from weylwalk.client.handle import Handle, require_done, unknown
-from weylwalk.errors import InputError, MissingError
+from weylwalk.errors import DamagedError, InputError
 from weylwalk.model.arguments import as_flag, as_path
 from weylwalk.model.kinds import parse_spec
 from weylwalk.queue.status import Status, result_record
-from weylwalk.results.fetch import fetch_result, prepare_directory
+from weylwalk.results.fetch import fetch_result, holding, prepare_directory
 from weylwalk.results.opening import open_job_result, result_of
 from weylwalk.results.result import Result
 from weylwalk.support.cards import card
@@ -48,7 +48,7 @@ class Job(Handle[Status]):
             fetch_result(
                 record, self._client._store, f"jobs/{self.id}/", directory, link=link, advance=advance
             )
-        except MissingError:
+        except DamagedError:
             # The parts of an ensemble go when it is done.
             if record["state"] == "done" or (record := self._record())["state"] != "done":
                 raise
@@ -57,11 +57,16 @@ class Job(Handle[Status]):
     def fetch(
         self, directory: str | os.PathLike[str], *, overwrite: bool = False, progress: bool = True
     ) -> Result:
-        """Copy what the job has stored so far. Fetching again adds what is new, and repairs damage."""
+        """Copy what the job has stored so far. Fetching again adds what is new, and repairs the copy.
+
+        If some items are damaged in the store, all others are copied, and then `StoreError` names those.
+        """
         self.status()
         directory, progress = as_path("directory", directory), as_flag("progress", progress)
-        prepare_directory(directory, self.id, overwrite=as_flag("overwrite", overwrite))
-        self._fetch(directory, progress=progress)
+        overwrite = as_flag("overwrite", overwrite)
+        with holding(directory):
+            prepare_directory(directory, self.id, overwrite=overwrite)
+            self._fetch(directory, progress=progress)
         return open_job_result(directory.resolve())
 
     def cancel(self) -> None:
@@ -71,16 +76,23 @@ class Job(Handle[Status]):
         self._client._update_journals([self.id])
 
     def retry(self, *, ranks: int | None = None) -> None:
-        """Queue a failed or cancelled job again, from its last checkpoint; with `ranks`, on so many."""
+        """Queue a failed or cancelled job again, from its last checkpoint; with `ranks`, on so many.
+
+        A job that is done is queued again if some of its data is damaged, and then computes just that.
+        """
         status = self.status()
-        if status.state not in ("failed", "cancelled"):
-            raise InputError(f"{self.id} is {status.state}; only a failed or cancelled job can be retried")
+        damaged = status.state == "done" and bool(self._client._damaged_jobs([self.id]))
+        if status.state not in ("failed", "cancelled") and not damaged:
+            raise InputError(
+                f"{self.id} is {status.state}; only a failed or cancelled job can be retried, "
+                "or one whose result is damaged"
+            )
         spec = (
             None
             if ranks is None
             else parse_spec(status.kind, self._record()["job"] | {"ranks": ranks}).plain()
         )
-        self._retry([self.id], spec)
+        self._retry([self.id], spec, damaged=damaged)
 
     def delete(self, *, force: bool = False) -> None:
         """Forget the job and remove its data. Unless `force` is given, it must not be running."""

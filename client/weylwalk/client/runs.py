@@ -8,9 +8,9 @@ from pathlib import Path
 
 from weylwalk.client.embedded import EmbeddedService
 from weylwalk.client.prepare import Request
-from weylwalk.errors import InputError
+from weylwalk.errors import DamagedError, InputError
 from weylwalk.queue.status import BatchStatus, Status
-from weylwalk.results.fetch import held_record, prepare_directory
+from weylwalk.results.fetch import held_record, holding, prepare_directory
 from weylwalk.results.opening import open_result
 from weylwalk.results.result import BatchResult, Result
 from weylwalk.store.local import write_atomically
@@ -54,8 +54,18 @@ def run_into(
     *,
     overwrite: bool = False,
 ) -> Result | BatchResult:
-    """An old result in `out` is replaced only once the new one has been computed."""
+    """Run the job and fetch it. An old result in `out` is replaced only once the new one is computed."""
     created = not out.exists()
+    try:
+        with holding(out):
+            return _run_into(request, out, connect, overwrite)
+    finally:
+        if created:
+            with suppress(OSError):
+                out.rmdir()  # Only if nothing was stored.
+
+
+def _run_into(request: Request, out: Path, connect: str | None, overwrite: bool) -> Result | BatchResult:
     key = run_key(request.fingerprint, out, overwrite)
     service = None if connect else EmbeddedService((out / WORK).resolve(), 1)
     # Imported only now, while the service starts.
@@ -73,11 +83,16 @@ def run_into(
             started = _tried(status)
             if status.state == "done" or (isinstance(status, BatchStatus) and status.counts["done"]):
                 prepare_directory(out, handle.id, overwrite=overwrite)
-                handle._fetch(out, link=service is not None)
+                try:
+                    handle._fetch(out, link=service is not None)
+                except DamagedError:
+                    handle.retry()
+                    status = handle.wait()
+                    handle._fetch(out, link=service is not None)
             require_done(status)
     except InputError:
         if not started:
-            discard(out, created)
+            discard(out, False)
         raise
     discard(out, False)
     return open_result(out)

@@ -4,10 +4,10 @@ import os
 import shutil
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
-from weylwalk.errors import InputError, StoreError
+from weylwalk.errors import DamagedError, InputError, StoreError
 from weylwalk.results.result import item_name
 from weylwalk.store.base import Store, check_key
 from weylwalk.store.group import MANIFEST, Group
@@ -19,8 +19,10 @@ from weylwalk.store.local import (
     write_atomically,
     write_synced,
 )
+from weylwalk.store.locking import exclusive
 from weylwalk.store.records import BATCH_RECORD, RECORD, Record, encode_record, load_record
 
+_MOST_NAMED = 20
 _OWNED = (RECORD, BATCH_RECORD, "snapshots", "series", "jobs", "table.zarr", "amplitudes.zarr")
 _OF_KIND = {"ensemble": ("members.zarr", "average.zarr", "distributions", "parts"), "graph": ("graph.zarr",)}
 """Beside those, the names that one kind of result takes."""
@@ -33,10 +35,22 @@ def _require_absent(directory: Path, names: tuple[str, ...]) -> None:
         )
 
 
+def _require_directory(path: Path) -> None:
+    if path.exists() and not path.is_dir():
+        raise InputError(f"{path} is a file, and a result needs a directory")
+
+
+def holding(directory: Path) -> AbstractContextManager[None]:
+    """Keep a result's directory to this process. Another command would remove the work that lies there."""
+    _require_directory(directory)
+    return exclusive(
+        directory, InputError(f"another `weylwalk run`, `evolve` or `fetch` is at work in {directory}")
+    )
+
+
 def held_record(directory: Path) -> Record | None:
     """The record of the result in `directory`, if there is one."""
-    if directory.exists() and not directory.is_dir():
-        raise InputError(f"{directory} is a file, and a result needs a directory")
+    _require_directory(directory)
     paths = [directory / name for name in (RECORD, BATCH_RECORD)]
     record = next((load_record(path) for path in paths if path.is_file()), None)
     if record is None:
@@ -90,6 +104,21 @@ def _copy_group(source: Group, target: Path, link: bool, advance: Callable[[int]
         sync_directory(target.parent)
 
 
+def _is_copied(directory: Path, item: Record) -> bool:
+    """Whether an earlier fetch has brought the item whole."""
+    try:
+        Group(LocalStore(directory), item["path"], item["checksum"]).verify()
+    except DamagedError:
+        return False
+    return True
+
+
+def first_few(texts: list[str], separator: str) -> str:
+    """Join the texts for a message, and count those that would make it too long."""
+    rest = len(texts) - _MOST_NAMED
+    return separator.join(texts[:_MOST_NAMED]) + (f", and {rest} more" if rest > 0 else "")
+
+
 def as_fetched(record: Record) -> Record:
     """With the paths that its items have in a directory of their own."""
     items = [
@@ -108,7 +137,11 @@ def fetch_result(
     link: bool = False,
     advance: Callable[[int], None] = lambda size: None,
 ) -> None:
-    """Copy the items of `record`. With `link`, files on the same disk are shared instead."""
+    """Copy the items of `record`. With `link`, files on the same disk are shared instead.
+
+    Items that are damaged in the store are passed over, and named in a `DamagedError` at the end. The copy's
+    record lists them all the same, so that reading one is an error, and never a series with a gap.
+    """
     items = as_fetched(record)["items"]
     with explained(directory):
         if record["kind"] in _OF_KIND and (held_record(directory) or {}).get("id") != record["id"]:
@@ -123,9 +156,19 @@ def fetch_result(
             and needed > shutil.disk_usage(directory).free
         ):
             raise StoreError(f"the disk is too full: {directory} needs {needed} bytes more for this result")
+        damage: dict[str, DamagedError] = {}
         for stored, item in zip(record["items"], items, strict=True):
-            source = Group(store, prefix + stored["path"], stored["checksum"])
-            _copy_group(source, directory / item["path"], link, advance)
+            try:
+                source = Group(store, prefix + stored["path"], stored["checksum"])
+                _copy_group(source, directory / item["path"], link, advance)
+            except DamagedError as error:
+                if not _is_copied(directory, item):
+                    damage[item["path"]] = error
         write_atomically(directory / RECORD, encode_record({**record, "items": items}))
+        if damage:
+            raise DamagedError(
+                f"{first_few(list(damage), ', ')} could not be fetched, since {next(iter(damage.values()))}. "
+                f"All else has been; `weylwalk retry {record['id']}` computes what is damaged again"
+            )
         if record["kind"] == "ensemble" and record["state"] == "done":
             LocalStore(directory).remove("parts")
