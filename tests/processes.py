@@ -82,7 +82,7 @@ def _default_signals():
 
 @contextmanager
 def small_disk(folder, size):
-    folder.mkdir(parents=True)
+    folder.mkdir(parents=True, exist_ok=True)
     if subprocess.run(
         ["mount", "-t", "tmpfs", "-o", f"size={size}", "tmpfs", folder], capture_output=True
     ).returncode:

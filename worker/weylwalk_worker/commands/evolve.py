@@ -18,10 +18,9 @@ from weylwalk.errors import InputError, JobError, WeylwalkError
 from weylwalk.files.jobs import read_job_file
 from weylwalk.model.graphs.job import GraphJob, is_graph_walk
 from weylwalk.model.job import Evolution
-from weylwalk.results.fetch import fetch_result, held_record, prepare_directory
+from weylwalk.results.fetch import fetch_result, held_record, holding, prepare_directory
 from weylwalk.results.opening import open_result
 from weylwalk.store.local import LocalStore, explained
-from weylwalk.store.locking import exclusive
 from weylwalk.support.tables import Keys
 from weylwalk.support.units import time_text
 from weylwalk_worker.backends.team import ALONE, Team
@@ -84,7 +83,7 @@ def _prepare(job_file: Path, out: Path, overwrite: bool, stack: ExitStack) -> tu
         raise InputError("this job has a sweep, which makes many jobs: use `weylwalk run`")
     keys = request.jobs[0].spec.plain()
     held_record(out)
-    stack.enter_context(exclusive(out, InputError(f"another `weylwalk evolve` is at work in {out}")))
+    stack.enter_context(holding(out))
     content = fingerprint(["evolve", {key: value for key, value in keys.items() if key not in _MAY_CHANGE}])
     job = run_key(content, out, overwrite)[:16]
     with explained(out):

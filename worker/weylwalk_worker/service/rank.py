@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 import traceback
+from collections.abc import Sequence
 from typing import Any
 
 from weylwalk.errors import WeylwalkError
@@ -70,12 +71,16 @@ class _Relayed(Tenure):
     def reason_to_stop(self) -> str | None:
         return self._told_to_stop or super().reason_to_stop
 
-    def commit(self, name: str, item: Keys) -> None:
+    def note_lost_work(self, explanation: str) -> None:
+        self.ask(lost_work=explanation)
+
+    def commit(self, item: Keys, superseded: Sequence[Keys] = ()) -> None:
         self.ask(item=item)
 
 
 def _run(team: Team, store: Store, key: str, stopping: threading.Event) -> None:
     order = team.each(lambda: json.loads(store.get(f"{key}/order.json")))
+    store.identity = order["store_id"]
     lease = (Tenure if team.rank else _Relayed)(order["job"], stopping)
     lease.epoch, spec = order["epoch"], Evolution.parse(order["spec"])
 

@@ -117,6 +117,9 @@ class _Relay:
             self._stepping = True
             self._lease.report(asked["t"], asked["progress"])
             return self._lease.reason_to_stop
+        if "lost_work" in asked:
+            self._lease.note_lost_work(asked["lost_work"])
+            return None
         if "item" in asked:
             self._attempt.commit(asked["item"])
             return None
@@ -165,6 +168,7 @@ def run_ranks(attempt: Attempt[Tenure], spec: Evolution, device: str, outranked:
         "spec": spec.plain(),
         "device": device,
         "items": attempt.items,
+        "store_id": attempt.store.identity,
     }
     attempt.store.put(f"{key}/order.json", json.dumps(order).encode())
     start_seconds()  # A wrong setting is refused before anything is launched.

@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from functools import partial
 
 from weylwalk.client.embedded import TemporaryHome
 from weylwalk.client.submission import upload_states
@@ -34,6 +35,10 @@ from weylwalk_worker.service.ranks import run_ranks
 from weylwalk_worker.service.tenure import Tenure
 from weylwalk_worker.standalone.ensembles import run_parts
 from weylwalk_worker.standalone.journal import Journal
+
+
+class _DamagedResult(DamagedError):
+    """The result failed its last check. All ranks raise this together, so they can try again together."""
 
 
 def _resources(spec: Evolution | GraphJob, team: Team) -> Resources:
@@ -82,12 +87,18 @@ def carry_out(
     for _ in range(MAX_REPAIRS):
         try:
             return _try_once(spec, store, lease, team)
-        except DamagedError as error:
-            # A rank that met the damage alone cannot go back, since the others are waiting for it.
-            if not team.all_fail():
-                raise
+        except _DamagedResult as error:
             team.first(partial(lease.note_lost_work, f"damaged data has to be computed again: {error}"))
     return _try_once(spec, store, lease, team)
+
+
+def _damage_in_result(store: LocalStore, journal: Journal) -> str:
+    """Read back the result. Returns what is wrong with it, or an empty string."""
+    try:
+        Attempt(store, journal, list(journal.items.values())).require_sound_result()
+    except DamagedError as error:
+        return str(error)
+    return ""
 
 
 def _try_once(spec: Evolution | GraphJob, store: LocalStore, lease: Tenure, team: Team) -> Keys | None:
@@ -120,7 +131,8 @@ def _try_once(spec: Evolution | GraphJob, store: LocalStore, lease: Tenure, team
         run_parts(attempt, spec, load_backend(plan.device))
     else:
         EvolutionRun(attempt, spec, plan.method, lambda: False).run(load_backend(plan.device))
-    team.first(lambda: journal and Attempt(store, journal, [*journal.items.values()]).require_sound_result())
+    if damage := team.first(lambda: journal and _damage_in_result(store, journal)):
+        raise _DamagedResult(damage)
     note_compiled(spec, plan)
     timings = attempt.timings | {"total": time.perf_counter() - started}
     return _record(journal, spec, plan, timings) if journal else None
