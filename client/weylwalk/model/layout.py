@@ -88,6 +88,12 @@ class Layout:
             families.setdefault(self._linked(parity, interacting), {})[parity] = extent
         return [Family(tuple(members), tuple(members.values())) for members in families.values()]
 
+    @property
+    def joined_by_density(self) -> bool:
+        """Whether some sublattices of a family act on each other only through the density."""
+        mixed = self._linking_offsets([self.spec.dynamics.spread.step])
+        return any(len(family.parities) > len(mixed) for family in self.families)
+
     def parity(self, site: np.ndarray) -> Parity:
         return tuple((site % self.spacing).tolist())
 

@@ -34,6 +34,7 @@ from weylwalk_worker.service.ranks import RankDied, RankGpuFailed, run_ranks
 from weylwalk_worker.service.sharing import Colleagues
 from weylwalk_worker.service.tables import run_table
 from weylwalk_worker.service.tenure import Fenced, Interrupted
+from weylwalk_worker.service.upgrades import discard_outdated_work
 
 
 class Run:
@@ -70,9 +71,10 @@ class Run:
             raise Fenced
         if json.loads(fields.get("plan", "{}")).get("device") != self._plan.device:
             fields["plan"] = json.dumps(asdict(self._plan))
+        attempt = Attempt(lease.store, lease, lease.reconcile(items))
+        discard_outdated_work(attempt, self._spec, fields.get("package_version", __version__))
         fields["package_version"] = __version__
         lease.note(plan=fields["plan"], package_version=__version__)
-        attempt = Attempt(lease.store, lease, lease.reconcile(items))
         attempt.sweep()
         return fields, attempt
 

@@ -22,6 +22,7 @@ from weylwalk.results.result import Result
 from weylwalk.store.local import LocalStore
 from weylwalk.support.bar import Report
 from weylwalk.support.tables import Keys
+from weylwalk.support.version import __version__
 from weylwalk_worker.backends.loader import load_backend
 from weylwalk_worker.backends.team import ALONE, Team
 from weylwalk_worker.devices.resources import CPU_ONLY, Resources, local_resources
@@ -33,6 +34,7 @@ from weylwalk_worker.service.graphs import GraphRun
 from weylwalk_worker.service.joining import take_gpu
 from weylwalk_worker.service.ranks import run_ranks
 from weylwalk_worker.service.tenure import Tenure
+from weylwalk_worker.service.upgrades import discard_outdated_work
 from weylwalk_worker.standalone.ensembles import run_parts
 from weylwalk_worker.standalone.journal import Journal
 
@@ -112,17 +114,21 @@ def _try_once(spec: Evolution | GraphJob, store: LocalStore, lease: Tenure, team
     choosing = tries and isinstance(spec, Evolution) and spec.slabs == 1
     settled = spec.model_copy(update={"method": tries[0]["method"]}) if choosing else spec
     plan = make_plan(settled, _resources(spec, team))
-    attempt = Attempt(store, lease, items, team)
 
-    def begin() -> None:
+    def begin() -> list[Keys]:
         assert journal
-        if not tries:
+        own = Attempt(store, journal, items)
+        if tries:
+            # The journal of weylwalk 0.2 gives no version.
+            discard_outdated_work(own, spec, tries[-1].get("package_version", "0.2"))
+        else:
             require_disk(plan.disk, store.free_bytes(), spec)
-        journal.begin(method=plan.method)
-        attempt.sweep()
+        journal.begin(method=plan.method, package_version=__version__)
+        own.sweep()
+        return own.items
 
     lease.epoch = len(tries) + 1
-    team.first(begin)
+    attempt = Attempt(store, lease, team.first(begin), team)
     if isinstance(spec, GraphJob):
         GraphRun(attempt, spec, lambda: False).run(load_backend(plan.device))
     elif spec.slabs > team.size:
