@@ -1,6 +1,7 @@
 """What an ensemble records of each member: one row of numbers, with its series and its distributions."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -42,6 +43,20 @@ class Variable:
     def of(self, rows: np.ndarray) -> np.ndarray:
         """A view of rows (…, column), as (…, *shape)."""
         return rows[..., self.columns].reshape(*rows.shape[:-1], *self.shape)
+
+
+def _count_coordinates(grids: Sequence[Grid], axis: int) -> int:
+    """The number of distinct coordinates along an axis, in grids of one spacing, without listing them."""
+    count = 0
+    counted_until: dict[int, int] = {}
+    for grid in sorted(grids, key=lambda grid: grid.origin[axis]):
+        first = grid.origin[axis]
+        spacing = grid.spacing[axis]
+        stop = first + spacing * grid.shape[axis]
+        start = max(first, counted_until.get(first % spacing, first))
+        count += max(0, stop - start) // spacing
+        counted_until[first % spacing] = max(start, stop)
+    return count
 
 
 class Outputs:
@@ -102,7 +117,9 @@ class Outputs:
     def distributions(self) -> dict[int, Variable]:
         found, start = {}, self.series_columns
         for t in self.spec.snapshot_times:
-            lengths = {name: len(x) for name, x in self.coordinates(t).items()}
+            grids = self.grids(t)
+            names = AXES[: self.spec.walk.axes]
+            lengths = {name: _count_coordinates(grids, axis) for axis, name in enumerate(names)}
             found[t] = Variable("probability", tuple(lengths), tuple(lengths.values()), start)
             start = found[t].columns.stop
         return found
