@@ -7,7 +7,7 @@ from functools import partial
 
 from weylwalk.client.prepare import Request, fingerprint
 from weylwalk.client.session import Session
-from weylwalk.errors import InputError, ServiceError, log
+from weylwalk.errors import InputError, MissingError, ServiceError, log
 from weylwalk.model.graphs.job import GraphJob
 from weylwalk.model.graphs.network import Network
 from weylwalk.model.job import MAX_RANKS, Evolution
@@ -110,13 +110,19 @@ def _accept(ledger: Ledger, change_store: ChangeStore, request: Request, key: st
         if not request.axes and (workers := ledger.workers()):
             _require_room(request.jobs[0].spec, workers + ledger.seen_workers())
         jobs, inputs = _entries(request, identifier)
-        if inputs:
-            change_store(partial(upload_states, inputs))
+        try:
+            if inputs:
+                change_store(partial(upload_states, inputs))
+        except MissingError:
+            continue  # `gc` has taken the upload's folder for an abandoned one.
         axes = [[axis, values] for axis, values in (request.axes or {}).items()]
         batch = {"id": identifier, "axes": axes, "jobs": list(jobs)} if axes else None
         if ledger.submit(jobs, batch, reservation):
             return Accepted(identifier, batch, [fields["device"] for fields in jobs.values()])
-    raise ServiceError(f"other clients keep submitting and deleting jobs with the key {brief(key)}")
+    raise ServiceError(
+        "the job was not accepted: its uploads keep being removed, "
+        f"or other clients keep submitting and deleting jobs with the key {brief(key)}"
+    )
 
 
 def _announce(session: Session, accepted: Accepted) -> bool:

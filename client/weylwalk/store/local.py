@@ -172,8 +172,13 @@ class LocalStore(Store):
         self._remove(self.path(prefix))
 
     def discard(self, prefix: str, name: str) -> None:
+        """A temporary folder is renamed first, so that its writer cannot publish what is left of it."""
         self.require_identity()
-        self._remove(self.path(prefix) / name)
+        path = self.path(prefix) / name
+        if path.is_dir() and name.startswith("."):
+            with suppress(OSError):
+                path = path.rename(path.with_name(f".{secrets.token_hex(4)}.partial"))
+        self._remove(path)
 
     @staticmethod
     def _remove(path: Path) -> None:
