@@ -11,6 +11,7 @@ from pathlib import Path
 from weylwalk.errors import ServiceError, log
 from weylwalk.queue.ledger import Ledger
 from weylwalk.store.local import explained, write_atomically
+from weylwalk_worker.service.broker_log import LOG_FOLDER, trim_zero_tail
 from weylwalk_worker.service.supervisor import Child, Supervisor
 
 START_SECONDS = 600
@@ -42,7 +43,7 @@ def broker_program(data: Path | None = None) -> str | None:
     A ledger is a log of plain commands, which each of them reads. One from the first release begins with an
     RDB file in Valkey's own format, and so stays with the package.
     """
-    if data and any(data.glob("appendonlydir/*.rdb")):
+    if data and any(data.glob(f"{LOG_FOLDER}/*.rdb")):
         return _bundled_server() or _system_server()
     return _system_server() or _bundled_server()
 
@@ -54,8 +55,6 @@ def start_broker(
         raise ServiceError(
             "there is no broker here: install valkey-server or redis-server, or connect to a service"
         )
-    with explained(data):
-        data.mkdir(exist_ok=True, mode=0o700)
     settings = {
         "bind": address[0],
         "port": address[1],
@@ -68,11 +67,21 @@ def start_broker(
         "logfile": "broker.log",
     }
     text = "".join(f"{name} {value}\n" for name, value in settings.items())
-    write_atomically(data / "broker.conf", text.encode(), mode=0o600)
+
+    def prepare() -> None:
+        if not (data / "broker.conf").exists() or (data / "broker.conf").read_text(errors="replace") != text:
+            with explained(data):
+                data.mkdir(exist_ok=True, mode=0o700)
+            write_atomically(data / "broker.conf", text.encode(), mode=0o600)
+        trim_zero_tail(data)
+
     # In a session of its own, so that it outlasts a signal to the group and takes the workers' last commits.
     options = {"cwd": data, "start_new_session": True}
-    advice = f"see {data / 'broker.log'}"
-    supervisor.add(Child("broker", [program, "./broker.conf"], {}, options, obstacle, advice))
+    advice = (
+        f"see {data / 'broker.log'}; if its data is damaged, move {data / LOG_FOLDER} away, "
+        "start the service again, and run `weylwalk recover`"
+    )
+    supervisor.add(Child("broker", [program, "./broker.conf"], {}, options, obstacle, advice, prepare))
 
 
 def await_broker(supervisor: Supervisor, url: str) -> Ledger:

@@ -49,12 +49,15 @@ class Child:
     obstacle: Callable[[], str] = lambda: ""
     """What stopped it, if that is something that may pass. It is then tried again for as long as it takes."""
     advice: str = "the lines above say why"
+    prepare: Callable[[], None] = lambda: None
+    """What is done before each start."""
     held_up_by: str = ""
     process: "subprocess.Popen[bytes] | None" = None
     started: float = 0
     quick_deaths: int = 0
 
     def start(self) -> None:
+        self.prepare()
         self.started = time.monotonic()
         self.process = subprocess.Popen(
             self.command,
