@@ -11,7 +11,8 @@ from weylwalk.store.base import Store, check_key
 from weylwalk.store.group import MANIFEST, Group
 from weylwalk.store.records import RECORD, Record, encode_record
 
-File = tuple[str, bytes]
+File = tuple[str, Iterable[bytes]]
+"""A name in the archive, and its content in pieces."""
 
 
 def files_of(record: Record, store: Store, folder: str) -> Iterator[File]:
@@ -19,9 +20,9 @@ def files_of(record: Record, store: Store, folder: str) -> Iterator[File]:
     fetched = as_fetched(record)
     for stored, item in zip(record["items"], fetched["items"], strict=True):
         group = Group(store, f"jobs/{record['id']}/{stored['path']}", stored["checksum"])
-        yield from ((f"{folder}/{item['path']}/{check_key(key)}", group.file(key)) for key in group.files)
-        yield f"{folder}/{item['path']}/{MANIFEST}", group.manifest
-    yield f"{folder}/{RECORD}", encode_record(fetched)
+        yield from ((f"{folder}/{item['path']}/{check_key(key)}", group.pieces(key)) for key in group.files)
+        yield f"{folder}/{item['path']}/{MANIFEST}", [group.manifest]
+    yield f"{folder}/{RECORD}", [encode_record(fetched)]
 
 
 class _Outlet(io.RawIOBase):
@@ -34,13 +35,22 @@ class _Outlet(io.RawIOBase):
         self.written += data
         return len(data)
 
+    def take(self) -> bytes:
+        """What has been written since the last call."""
+        written = bytes(self.written)
+        self.written.clear()
+        return written
+
 
 def zipped(files: Iterable[File]) -> Iterator[bytes]:
-    with zipfile.ZipFile(outlet := _Outlet(), "w") as archive:
-        for name, data in files:
+    """The bytes of a ZIP file. Only one piece of one file is held at a time."""
+    outlet = _Outlet()
+    with zipfile.ZipFile(outlet, "w") as archive:
+        for name, pieces in files:
             info = zipfile.ZipInfo(name, time.localtime()[:6])
             info.external_attr = 0o644 << 16
-            archive.writestr(info, data)
-            yield bytes(outlet.written)
-            outlet.written.clear()
-    yield bytes(outlet.written)
+            with archive.open(info, "w") as member:
+                for piece in pieces:
+                    member.write(piece)
+                    yield outlet.take()
+    yield outlet.take()

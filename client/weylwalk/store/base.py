@@ -98,6 +98,14 @@ class Store(ABC):
             return False
         return True
 
+    def size(self, key: str) -> int:
+        """The number of bytes under the key, or `MissingError`."""
+        return len(self.get(key))
+
+    def pieces(self, key: str, start: int, stop: int) -> Iterator[bytes]:
+        """The bytes from `start` to `stop`, a little at a time, so that a slow reader holds little memory."""
+        yield self.get(key)[start:stop]
+
     def free_bytes(self) -> int | None:
         """Free space, where the store has a limit that can be known."""
         return None

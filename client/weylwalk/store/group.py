@@ -202,6 +202,22 @@ class Group:
         self.payload(key, data)
         return data
 
+    def pieces(self, key: str) -> Iterator[bytes]:
+        """The file `key`, a little at a time. If it is damaged, an error follows the last piece."""
+        size, checksum = self.files[key]
+        if key.endswith("zarr.json"):
+            yield self.file(key)
+            return
+        path = f"{self.prefix}/{key}"
+        if self.store.size(path) != size:
+            raise self._damaged(key)
+        found = 0
+        for piece in self.store.pieces(path, 0, size):
+            found = google_crc32c.extend(found, piece)
+            yield piece
+        if found != google_crc32c.extend(checksum, checksum.to_bytes(4, "little")):
+            raise self._damaged(key)
+
     def verify(self, pulse: Callable[[], None] = lambda: None) -> None:
         """Read every file, and raise `DamagedError` if one is wrong. `pulse` is called before each."""
 

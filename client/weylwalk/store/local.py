@@ -13,6 +13,7 @@ from stat import S_ISDIR
 from weylwalk.errors import DamagedError, DeniedError, InputError, MissingError, StoreError, UnreachableError
 from weylwalk.store.base import IDENTITY, Link, Put, Store, Usage, check_key
 
+_PIECE_BYTES = 2**17
 _DENIED = (errno.EACCES, errno.EPERM, errno.EROFS)
 _CUT_OFF = (errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN, errno.EHOSTDOWN, errno.EHOSTUNREACH)
 """What a network file system answers while its server is away."""
@@ -155,6 +156,16 @@ class LocalStore(Store):
         if not found:
             self.require_identity()
         return found
+
+    def size(self, key: str) -> int:
+        with self._blaming_the_mount(), explained(self.root / key, "read"):
+            return self.path(key).stat().st_size
+
+    def pieces(self, key: str, start: int, stop: int) -> Iterator[bytes]:
+        with self._blaming_the_mount(), explained(self.root / key, "read"), self.path(key).open("rb") as file:
+            file.seek(start)
+            for offset in range(start, stop, _PIECE_BYTES):
+                yield file.read(min(_PIECE_BYTES, stop - offset))
 
     def _require_room(self, parts: Sequence[bytes]) -> None:
         if sum(map(len, parts)) > self.free_bytes():

@@ -9,6 +9,7 @@ from datetime import timedelta
 from weylwalk.errors import InputError, MissingError, StoreError, UnreachableError, log
 from weylwalk.store.base import Store, Usage, check_key
 
+_PIECE_BYTES = 2**20
 _OUTAGE = re.compile(r"HTTP error: (?!builder)|status code: (5\d\d|408|429)")
 """obstore has one class for most failures. Only its text marks a lost connection or a busy server."""
 
@@ -73,6 +74,18 @@ class S3Store(Store):
         except MissingError:
             return False
         return True
+
+    def size(self, key: str) -> int:
+        with self._explained(key):
+            return self._bucket.head(check_key(key))["size"]
+
+    def pieces(self, key: str, start: int, stop: int) -> Iterator[bytes]:
+        for offset in range(start, stop, _PIECE_BYTES):
+            with self._explained(key):
+                piece = self._bucket.get_range(
+                    check_key(key), start=offset, end=min(stop, offset + _PIECE_BYTES)
+                )
+            yield bytes(piece)
 
     def put(self, key: str, *parts: bytes) -> None:
         with self._explained(key):

@@ -84,7 +84,7 @@ class Api:
 
     def _files_of_batch(self, batch: Batch) -> Iterator[File]:
         records = batch._records(batch.jobs)
-        yield f"{batch.id}/{BATCH_RECORD}", batch._encoded(records)
+        yield f"{batch.id}/{BATCH_RECORD}", [batch._encoded(records)]
         for index, record in enumerate(records):
             if record["state"] != "deleted":
                 yield from files_of(record, self._store, f"{batch.id}/{member_name(index)}")

@@ -18,7 +18,7 @@ from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
-from starlette.responses import FileResponse, JSONResponse, PlainTextResponse, Response
+from starlette.responses import FileResponse, JSONResponse, PlainTextResponse, Response, StreamingResponse
 from starlette.routing import Route
 
 from weylwalk.client.damage import damaged_jobs
@@ -35,6 +35,8 @@ from weylwalk_worker.dashboard.site import POLICY, Endpoint, Site
 ENVIRONMENT = "WEYLWALK_GATEWAY"
 MAX_FILE_BYTES = 2**26 + 2**16
 """The largest chunk: 2^18 sites of 16 components."""
+MAX_CONNECTIONS = 512
+"""Beyond these, requests are answered with 503. Each download holds one piece of one file."""
 _READABLE = re.compile(r"(jobs/[0-9a-f]{16}|uploads/[0-9a-f]{32})/.+")
 _WRITABLE = re.compile(r"uploads/([0-9a-f]{32})/.+")
 _REMOVABLE = re.compile(r"jobs/([0-9a-f]{16})|uploads/([0-9a-f]{32})")
@@ -131,15 +133,24 @@ class Gateway:
     def _get(self, key: str, wanted: str) -> Response:
         if not _READABLE.fullmatch(key):
             raise HTTPException(403, "only results and uploads can be read")
-        if isinstance(self._store, LocalStore) and self._store.exists(key):
+        if isinstance(self._store, LocalStore):
+            if not self._store.exists(key):
+                raise MissingError(f"{key} is missing")
             return FileResponse(self._store.path(key), media_type="application/octet-stream")
-        data = self._store.get(key)
+        size = self._store.size(key)
+        start = 0
+        stop = size
+        status = 200
+        headers = {}
         span = re.fullmatch(r"bytes=(\d{1,18})-(\d{0,18})", wanted)
-        if span and int(span[1]) <= (last := min(int(span[2] or len(data)), len(data) - 1)):
-            return Response(
-                data[int(span[1]) : last + 1], 206, {"Content-Range": f"bytes {span[1]}-{last}/{len(data)}"}
-            )
-        return Response(data, media_type="application/octet-stream")
+        if span and int(span[1]) <= (last := min(int(span[2] or size), size - 1)):
+            start = int(span[1])
+            stop = last + 1
+            status = 206
+            headers["Content-Range"] = f"bytes {start}-{last}/{size}"
+        headers["Content-Length"] = str(stop - start)
+        content = self._store.pieces(key, start, stop)
+        return StreamingResponse(content, status, headers, media_type="application/octet-stream")
 
     async def _put(self, key: str, request: Request) -> Response:
         if not (match := _WRITABLE.fullmatch(key)):
@@ -204,6 +215,7 @@ def main() -> None:
         *Site(config["broker"], store).routes(gateway.guarded),
     ]
     options: Keys = {"log_level": "warning", "lifespan": "off", "timeout_graceful_shutdown": 3}
+    options["limit_concurrency"] = MAX_CONNECTIONS
     server = uvicorn.Server(
         uvicorn.Config(Starlette(routes=routes), headers=list(_HEADERS.items()), **options)
     )
