@@ -83,7 +83,8 @@ def test_a_stop_that_meets_the_first_observation_still_makes_a_checkpoint(tmp_pa
     journal = Journal(tmp_path / "journal", "a", stopping, lambda progress: stopping.set())
     with pytest.raises(Interrupted):
         carry_out(spec, LocalStore(tmp_path), journal)
-    assert 0 < journal.items["checkpoint"]["t"] < spec.t
+    (checkpoint,) = (item for item in journal.items.values() if item["kind"] == "checkpoint")
+    assert 0 < checkpoint["t"] < spec.t
 
 
 def test_alone_it_takes_any_method(tmp_path):

@@ -209,7 +209,7 @@ def test_workers_under_one_limit_divide_it(shared, monkeypatch):
     monkeypatch.setattr(presence, "memory_pool", lambda: "a cgroup")
     monkeypatch.setattr(presence, "total_memory", lambda: 6 * 10**8)
     ledger = shared.client._ledger
-    crew = [presence.Presence(WorkerConfig("", "", f"peer-{i}"), ledger, "none") for i in range(3)]
+    crew = [presence.Presence(WorkerConfig("", "", "", f"peer-{i}"), ledger, "none") for i in range(3)]
     try:
         for worker in crew:
             worker.announce()

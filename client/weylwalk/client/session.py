@@ -94,9 +94,8 @@ class Session:
         """Copy changed entries of the ledger to the store. The service sees to whatever this leaves."""
         identifiers = identifiers[:_MOST_JOURNALS]
         with suppress(WeylwalkError):
-            if self._owns_store():
-                for identifier in identifiers:
-                    copy_to_store(self._ledger, self._store, identifier)
+            if len(identifiers) == 1 and self._owns_store():
+                copy_to_store(self._ledger, self._store, identifiers[0])
             elif self._connection.gateway:
                 self._gateway.copy_to_journals(identifiers)
 
