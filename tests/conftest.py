@@ -81,6 +81,25 @@ def long_job(evolve_on):
 
 
 @pytest.fixture(scope="session")
+def paced_job(evolve_on):
+    """A small job of about two seconds, with several snapshots and many checkpoints, and its true result."""
+    from processes import busy_seconds
+    from weylwalk_worker.backends.cpu.backend import CpuBackend
+
+    backend = CpuBackend(1)
+    job = {
+        "method": "step",
+        "device": "cpu",
+        "checkpoint_seconds": 0.1,
+        "lattice": {"period": [32] * 3},
+        "initial": {"kind": "gaussian", "sigma": 3, "k0": [0.3, 0.2, 0.1]},
+    }
+    t = round(2 * 20_000 / busy_seconds(lambda: evolve_on(backend, job, t=20_000)))
+    job |= {"t": t, "snapshots": [t // 20, t // 4, t // 2], "observe_every": t // 50}
+    return job, evolve_on(backend, job)
+
+
+@pytest.fixture(scope="session")
 def shared(tmp_path_factory):
     """One service with one worker, for tests that do it no harm."""
     from processes import Processes

@@ -14,6 +14,8 @@ from processes import Processes, cli
 from weylwalk.client import garbage, submission
 from weylwalk.client.garbage import Collector
 from weylwalk.queue.connection import Connection
+from weylwalk.store import local
+from weylwalk.store.group import Group
 from weylwalk.store.local import LocalStore
 from weylwalk.store.opening import open_store
 
@@ -135,6 +137,30 @@ def test_an_upload_that_is_freed_before_its_job_is_accepted_is_sent_again(servic
     assert f"uploads/{job.result(partial=True).record['job']['initial']['id']}/manifest.json" in files(
         service
     )
+
+
+def test_an_upload_is_never_published_while_gc_is_emptying_it(service, monkeypatch):
+    """`gc` is held up after it has removed one chunk, and the client goes on meanwhile."""
+    remove = LocalStore._remove
+    write_synced = local.write_synced
+    collected = []
+
+    def remove_one_chunk(path):
+        next(path.glob("psi/c.*")).unlink()
+
+    def write_then_collect(path, *parts, **options):
+        write_synced(path, *parts, **options)
+        if path.name == "manifest.json" and not collected:
+            monkeypatch.setattr(LocalStore, "_remove", staticmethod(remove_one_chunk))
+            collected.append(collect(service)["kinds"]["abandoned uploads"]["count"])
+            monkeypatch.setattr(LocalStore, "_remove", staticmethod(remove))
+
+    monkeypatch.setattr(garbage, "GRACE_SECONDS", -9)
+    monkeypatch.setattr(local, "write_synced", write_then_collect)
+    job = service.client.submit(STATE, t=1)
+    upload = job.result(partial=True).record["job"]["initial"]["id"]
+    Group(LocalStore(service.store), f"uploads/{upload}").verify()
+    assert collected == [1]
 
 
 def test_the_store_of_another_service_is_refused(service, tmp_path):
