@@ -13,6 +13,7 @@ from weylwalk.queue.ledger import BATCH_ID, FINAL_STATES, ID, Brief, Fields, Led
 from weylwalk.store.base import Store
 from weylwalk.store.items import result_items
 from weylwalk.store.journal import BATCHES, BatchJournal, JobJournal
+from weylwalk.store.part_progress import PART_CHECKPOINTS
 from weylwalk.support.tables import Keys
 
 GRACE_SECONDS = 3600
@@ -100,7 +101,7 @@ class Collector:
             places: list[Place] = []
             if (epoch := re.fullmatch(r"e(\d+)", name)) and int(epoch[1]) <= last_ended:
                 places = list(self._uncommitted(prefix, name, kept))
-            elif name == "parts" and state == "done":
+            elif name in ("parts", PART_CHECKPOINTS) and state == "done":
                 places = [(prefix, name)]
             elif name == "parts" and state in FINAL_STATES:
                 found = self._uncommitted(prefix, name, kept | {f"{prefix}/parts/"})

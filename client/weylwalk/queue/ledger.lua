@@ -244,6 +244,13 @@ function on_job.commit_part(index, entry)
     return 'ok'
 end
 
+-- Sets fields for a worker that holds parts of the job, and so has no token.
+function on_job.note_of_parts(fields)
+    if not get('state') or get('state') == 'done' then return 0 end
+    update(fields)
+    return 1
+end
+
 function on_job.release_parts(indices)
     for _, index in ipairs(cjson.decode(indices)) do redis.call('ZADD', parts, 'XX', free_score(index), index) end
     offer()

@@ -59,3 +59,6 @@ def moments(dimension: int) -> int:
 class Flock(Protocol):
     def advance(self, tour: Tour, per_step: Array, per_glance: Array) -> Findings:
         """The values that depend on t are (member, row of the itinerary, entry), with one spare entry."""
+
+    def amplitudes(self) -> np.ndarray:
+        """A copy on the host of the whole rings, as (member, wire, x, y, z). A flock can start from it."""

@@ -12,7 +12,6 @@ from weylwalk.store.group import Group
 from weylwalk.store.items import damaged_items, result_items, supersedes
 from weylwalk.support.tables import Keys
 from weylwalk_worker.backends.team import ALONE, Team
-from weylwalk_worker.service.sharing import PARTS
 from weylwalk_worker.service.tenure import Tenure
 
 MAX_REPAIRS = 3
@@ -78,7 +77,7 @@ class Attempt(Generic[T_co]):
         self.lease.report(int(done * t), done)
 
     def sweep(self, *, done: bool = False) -> None:
-        """Remove what earlier tries wrote and never committed; once it is done, checkpoints and parts too."""
+        """Remove what earlier tries wrote and never committed; once it is done, checkpoints too."""
         kept = [item["path"] for item in self.items if not (done and item["kind"] == "checkpoint")]
 
         def visit(folder: str) -> None:
@@ -91,8 +90,6 @@ class Attempt(Generic[T_co]):
                 visit(f"{folder}/{name}")
 
         with suppress(StoreError, OSError):
-            if done and self.of_kind("distribution"):
-                self.store.remove(f"{self.prefix}/{PARTS}")
             for epoch in range(1, self.lease.epoch + done):
                 if self.lease.epoch > 1 or self.of_kind("checkpoint"):
                     visit(f"e{epoch}")

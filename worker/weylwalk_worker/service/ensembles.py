@@ -19,7 +19,8 @@ from weylwalk_worker.methods.ensembles.computing import Computer
 from weylwalk_worker.methods.ensembles.division import Division
 from weylwalk_worker.service.attempt import Attempt
 from weylwalk_worker.service.evolutions import read_inputs
-from weylwalk_worker.service.lease import Lease
+from weylwalk_worker.service.lease import Lease, PartLease
+from weylwalk_worker.service.part_checkpoints import PartCheckpoints
 from weylwalk_worker.service.sharing import Colleagues, Stint, Write
 from weylwalk_worker.service.tenure import Interrupted, Tenure
 
@@ -28,17 +29,36 @@ class EnsembleWork:
     """A job keeps the `tile` that it began with, whatever a later release would choose."""
 
     def __init__(
-        self, spec: Evolution, fields: Fields, store: Store, backend: Backend, pulse: Callable[[], None]
+        self,
+        spec: Evolution,
+        fields: Fields,
+        store: Store,
+        backend: Backend,
+        checkpoints: PartCheckpoints,
+        pulse: Callable[[], None],
     ) -> None:
+        """`pulse` may raise at any time. A stop that needs a checkpoint is left to `checkpoints`."""
+        self._checkpoints = checkpoints
         self.division = Division(spec)
         self.tile = tuple(json.loads(fields["tile"])) if "tile" in fields else self.division.tile
         setting = Setting(spec, Layout(spec), backend, read_inputs(store, spec), pulse=pulse)
-        self._computer = Computer(setting, self.division, self.tile)
+        self._computer = Computer(setting, self.division, self.tile, checkpoints)
         self.width, self.count = self._computer.width, len(self._computer.cells)
 
     def compute(self, parts: Sequence[int]) -> Iterator[tuple[int, Write]]:
         for part in self._computer.parts(parts):
             yield part.index, partial(write_part, outputs=self.division.outputs, part=part)
+
+    def stored(self, part: int) -> None:
+        self._checkpoints.discard(part)
+
+
+def leased_work(
+    spec: Evolution, hold: PartLease, store: Store, backend: Backend, colleagues: Colleagues
+) -> EnsembleWork:
+    """The ensemble's work for a worker of the service, whether it leads or helps."""
+    checkpoints = PartCheckpoints(spec, store, hold, colleagues.outranked)
+    return EnsembleWork(spec, hold.ledger.job(hold.job), store, backend, checkpoints, hold.check_wanted)
 
 
 def sound_parts(attempt: Attempt[Tenure]) -> list[Keys]:
@@ -68,7 +88,7 @@ def _assembled(attempt: Attempt[Tenure]) -> set[tuple[str, int]]:
 def _all_parts(attempt: Attempt[Lease], spec: Evolution, backend: Backend, colleagues: Colleagues) -> Parts:
     lease = attempt.lease
     hold = lease.on_parts()
-    work = EnsembleWork(spec, lease.ledger.job(lease.job), attempt.store, backend, hold.check_needed)
+    work = leased_work(spec, hold, attempt.store, backend, colleagues)
     hold.heard = partial(attempt.report_parts, spec.t, work.count, 0.99)
     stored = {item["index"] for item in sound_parts(attempt)}
     # Helpers go on while a job changes its lead, so they may have stored more since this try began.

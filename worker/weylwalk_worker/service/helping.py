@@ -6,12 +6,11 @@ from weylwalk.errors import StoreError, UnreachableError, WeylwalkError, log
 from weylwalk.model.exact import TableJob
 from weylwalk.model.job import Evolution
 from weylwalk.store.base import Store
-from weylwalk.store.journal import JobJournal
 from weylwalk_worker.backends.loader import load_backend
-from weylwalk_worker.service.ensembles import EnsembleWork
+from weylwalk_worker.service.ensembles import leased_work
 from weylwalk_worker.service.lease import PartLease
 from weylwalk_worker.service.picking import Pick
-from weylwalk_worker.service.sharing import PARTS, Colleagues, Stint, Work
+from weylwalk_worker.service.sharing import Colleagues, Stint, Work, remove_parts
 from weylwalk_worker.service.tables import TableWork
 from weylwalk_worker.service.tenure import Fenced, Interrupted
 
@@ -23,7 +22,7 @@ def _take_parts(pick: Pick, hold: PartLease, store: Store, colleagues: Colleague
         work = TableWork(spec, store, backend, hold.check_needed)
     else:
         assert isinstance(spec, Evolution)
-        work = EnsembleWork(spec, hold.ledger.job(pick.job), store, backend, hold.check_needed)
+        work = leased_work(spec, hold, store, backend, colleagues)
     Stint(hold, store, colleagues, backend.name).help(work)
 
 
@@ -46,6 +45,5 @@ def help_with(pick: Pick, hold: PartLease, store: Store, colleagues: Colleagues)
             if hold.ledger.was_deleted(pick.job):
                 store.remove(f"jobs/{pick.job}")
             elif hold.ledger.job(pick.job).get("state") == "done":
-                store.remove(f"jobs/{pick.job}/{PARTS}")
-                JobJournal(store, pick.job).forget_parts()
+                remove_parts(store, pick.job)
     return True

@@ -14,14 +14,12 @@ from weylwalk.store.base import Store
 from weylwalk.store.series import write_series
 from weylwalk.support.tables import Keys
 from weylwalk_worker.service.attempt import Attempt
-from weylwalk_worker.service.tenure import Interrupted, Tenure
+from weylwalk_worker.service.tenure import PRIORITY_SECONDS, Interrupted, Tenure
 
 T = TypeVar("T")
 
 SERIES_SECONDS = 3
 """The series is stored for those who watch it: after this long, and then ever more rarely."""
-PRIORITY_SECONDS = 1
-"""So often a job looks whether a more urgent one waits for its worker."""
 
 
 def _unobserved(times: np.ndarray, items: Sequence[Keys]) -> np.ndarray:

@@ -138,9 +138,21 @@ class PartLease(Hold):
         self.heard(self.wanted)
         return parts
 
+    def note_progress(self) -> None:
+        self.ledger.note_of_parts(self.job, {"deaths": 0})
+
+    def note_lost_work(self, explanation: str) -> None:
+        super().note_lost_work(explanation)
+        self.ledger.note_of_parts(self.job, {"lost_work": explanation[:1000]})
+
     def check_needed(self) -> None:
         """As `check`, for whatever computes the parts that were taken last."""
         self.check()
+        self.check_wanted()
+
+    def check_wanted(self) -> None:
+        """Raise if the parts that were taken last are no longer wanted, but not if the job is to stop."""
+        self.check_held()
         if self._latest and self._latest <= self._gone:
             raise Overtaken
 

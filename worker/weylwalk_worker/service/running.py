@@ -31,7 +31,7 @@ from weylwalk_worker.service.graphs import GraphRun
 from weylwalk_worker.service.lease import Lease
 from weylwalk_worker.service.picking import Pick
 from weylwalk_worker.service.ranks import RankDied, RankGpuFailed, run_ranks
-from weylwalk_worker.service.sharing import Colleagues
+from weylwalk_worker.service.sharing import Colleagues, remove_parts
 from weylwalk_worker.service.tables import run_table
 from weylwalk_worker.service.tenure import Fenced, Interrupted
 from weylwalk_worker.service.upgrades import discard_outdated_work
@@ -113,7 +113,7 @@ class Run:
                 if item["kind"] == "checkpoint":
                     journal.forget(item)
             if kind_of(self._spec) == "ensemble":
-                journal.forget_parts()
+                remove_parts(self._store, self._job)
         Attempt(self._store, self._lease, items).sweep(done=True)
 
     def _compute(self, attempt: Attempt[Lease]) -> None:

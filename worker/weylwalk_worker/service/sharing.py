@@ -15,9 +15,11 @@ from typing import Protocol
 
 from weylwalk.errors import StoreError
 from weylwalk.store.base import Store
+from weylwalk.store.journal import JobJournal
+from weylwalk.store.part_progress import PART_CHECKPOINTS
 from weylwalk.support.tables import Keys
 from weylwalk_worker.service.lease import Lease, Overtaken, PartLease
-from weylwalk_worker.service.tenure import Fenced, Interrupted
+from weylwalk_worker.service.tenure import PRIORITY_SECONDS, Fenced, Interrupted
 
 PARTS = "parts"
 """The folder, in a job's own, that helpers write to."""
@@ -28,6 +30,13 @@ _UNWRITTEN = 2
 Write = Callable[[Store, str], Keys]
 
 
+def remove_parts(store: Store, job: str) -> None:
+    """Remove the parts of a job that is done, with their checkpoints and their notes in the journal."""
+    JobJournal(store, job).forget_parts()
+    store.remove(f"jobs/{job}/{PART_CHECKPOINTS}")
+    store.remove(f"jobs/{job}/{PARTS}")
+
+
 class Work(Protocol):
     @property
     def width(self) -> int:
@@ -35,6 +44,9 @@ class Work(Protocol):
 
     def compute(self, parts: Sequence[int]) -> Iterator[tuple[int, Write | None]]:
         """Each part, with what stores it under a prefix; or with None, if it has been stored elsewhere."""
+
+    def stored(self, part: int) -> None:
+        """Called once a part has been committed, by this worker or by another."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +66,7 @@ class Stint:
         self._writing: deque[Future[None]] = deque()
         self._writer = ThreadPoolExecutor(1, "parts")
 
-    def _publish(self, part: int, write: Write | None) -> None:
+    def _publish(self, work: Work, part: int, write: Write | None) -> None:
         path = f"{PARTS}/{part}-{secrets.token_hex(6)}.zarr"
         prefix, own = (
             f"jobs/{self._hold.job}/{path}",
@@ -65,6 +77,7 @@ class Stint:
         if not self._hold.commit_part(part, item) and item:
             with suppress(StoreError):
                 self._store.remove(prefix)
+        work.stored(part)
 
     def _await_writes(self, leaving: int = 0) -> None:
         while len(self._writing) > leaving:
@@ -73,7 +86,7 @@ class Stint:
     def _compute(self, work: Work, parts: Sequence[int]) -> None:
         with suppress(Overtaken):
             for part, write in work.compute(parts):
-                self._writing.append(self._writer.submit(self._publish, part, write))
+                self._writing.append(self._writer.submit(self._publish, work, part, write))
                 self._await_writes(_UNWRITTEN)
 
     def help(self, work: Work) -> None:
@@ -112,5 +125,7 @@ class Stint:
                         raise Interrupted("paused for a job of higher priority")
                 elif self._writing:
                     self._await_writes()
+                elif patience > PRIORITY_SECONDS and self._colleagues.outranked():
+                    raise Interrupted("paused for a job of higher priority")
                 else:
                     time.sleep(min(0.25, 0.002 + patience / 50))

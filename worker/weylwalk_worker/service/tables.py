@@ -77,6 +77,9 @@ class TableWork:
         for part, _ in zip(parts, self.planes.get(parts), strict=True):
             yield part, None
 
+    def stored(self, part: int) -> None:
+        """A plane leaves nothing to remove."""
+
 
 def run_table(attempt: Attempt[Lease], spec: TableJob, backend: Backend, colleagues: Colleagues) -> None:
     if spec.share or attempt.of_kind("table"):

@@ -7,6 +7,9 @@ from collections.abc import Sequence
 from weylwalk.errors import log
 from weylwalk.support.tables import Keys
 
+PRIORITY_SECONDS = 1
+"""So often a job looks whether a more urgent one waits for its worker."""
+
 
 class Interrupted(Exception):
     """The work stops here, and the job goes back to the ledger."""
@@ -32,6 +35,9 @@ class Tenure:
     def note_lost_work(self, explanation: str) -> None:
         """Tell the user that some of the job is computed again, and why."""
         log.warning("%s: %s", self.job, explanation)
+
+    def note_progress(self) -> None:
+        """Note that work was saved without a commit, so that a death after it is not held against the job."""
 
     def commit(self, item: Keys, superseded: Sequence[Keys] = ()) -> None:
         """Record, durably, an item that has been stored, and that the `superseded` ones are gone."""

@@ -9,6 +9,7 @@ from weylwalk.support.tables import Keys
 from weylwalk_worker.backends.interface import Backend
 from weylwalk_worker.service.attempt import Attempt
 from weylwalk_worker.service.ensembles import EnsembleWork, assemble, is_assembled, sound_parts
+from weylwalk_worker.service.part_checkpoints import PartCheckpoints
 from weylwalk_worker.service.sharing import PARTS
 from weylwalk_worker.service.tenure import Tenure
 
@@ -19,7 +20,10 @@ def run_parts(attempt: Attempt[Tenure], spec: Evolution, backend: Backend) -> No
         return
     stored = {item["index"]: item for item in team.first(partial(sound_parts, attempt))}
     fields = {"tile": json.dumps(stored[min(stored)]["tile"])} if stored else {}
-    work = team.each(partial(EnsembleWork, spec, fields, attempt.store, backend, lease.check))
+    checkpoints = PartCheckpoints(spec, attempt.store, lease)
+    work = team.each(
+        partial(EnsembleWork, spec, fields, attempt.store, backend, checkpoints, lease.check_held)
+    )
     own = {"worker": f"rank {team.rank}", "device": backend.name, "tile": work.tile}
     width, missing = max(team.gather(lambda: work.width)), [n for n in range(work.count) if n not in stored]
 
@@ -36,9 +40,10 @@ def run_parts(attempt: Attempt[Tenure], spec: Evolution, backend: Backend) -> No
         attempt.report_parts(spec.t, work.count, 0.99, work.count - len(stored))
 
     for start in range(0, len(missing), width * team.size):
-        shares = team.gather(
-            partial(compute, missing[start : start + width * team.size][team.rank :: team.size])
-        )
+        own_parts = missing[start : start + width * team.size][team.rank :: team.size]
+        shares = team.gather(partial(compute, own_parts))
         team.first(partial(commit, [item for share in shares for item in share]))
+        for part in own_parts:
+            work.stored(part)
     alone = Attempt(attempt.store, lease, attempt.items)
     team.first(lambda: assemble(alone, Parts(work.division.outputs, [*stored.values()], attempt.open)))

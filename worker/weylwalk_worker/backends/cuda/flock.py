@@ -46,6 +46,9 @@ class CudaFlock:
         packed = tuple(np.int32(a) if type(a) is int else a for a in (*arguments, *step.shape, *more))
         self._launcher.runtime.kernel(text, name)((len(self._states), 1), (BLOCK,), packed)
 
+    def amplitudes(self) -> np.ndarray:
+        return self._launcher.runtime.to_host(self._states[:, self._side])
+
     def advance(self, tour: Tour, per_step: Array, per_glance: Array) -> Findings:
         xp, members, glances, done = self._launcher.xp, len(self._states), tour.glances, 0
         step, probe = self._step.kernel, self._probe.kernel

@@ -1,31 +1,56 @@
 """Computing parts: their blocks side by side on a CPU's threads, or together on a GPU."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import groupby, islice
+from typing import Protocol, TypeVar
 
 import numpy as np
 
-from weylwalk.analysis.averages import Average
 from weylwalk.errors import InputError
 from weylwalk.model.lattice import Cells, shape_of, tiles
+from weylwalk.store.part_progress import BlockProgress, PartProgress
 from weylwalk.store.parts import Part
 from weylwalk_worker.methods.base import Setting
 from weylwalk_worker.methods.ensembles.division import LANES, Division
-from weylwalk_worker.methods.ensembles.flocking import Flocking, Spoilt
-from weylwalk_worker.methods.ensembles.singly import row_of
+from weylwalk_worker.methods.ensembles.flocking import Flight, Flocking, Spoilt
+from weylwalk_worker.methods.ensembles.singly import rows_one_by_one
+from weylwalk_worker.methods.ensembles.sums import MemberBlock, PartSums
+
+T = TypeVar("T")
+U = TypeVar("U")
 
 GPU_BYTES = 2**29
 """The memory of the blocks that make one flock on a GPU."""
 GPU_PARTS = 32
+PAUSE_SECONDS = 0.5
+
+
+class Checkpoints(Protocol):
+    """Where the progress of long parts is kept."""
+
+    def begin(self, indices: Sequence[int]) -> dict[int, PartProgress]:
+        """The progress of those of these parts that have a checkpoint."""
+
+    def pause(self, progress: Callable[[], list[PartProgress]]) -> None:
+        """Called a few times a second. It may save the `progress`, and may raise, to stop the work."""
 
 
 class Computer:
-    """`cells` has the place of each part, for tiles of the shape `tile`."""
+    """Computes the parts of an ensemble. `cells` has the place of each, for tiles of the shape `tile`."""
 
-    def __init__(self, setting: Setting, division: Division, tile: tuple[int, ...]) -> None:
-        self._setting, self._division, self._tile = setting, division, tile
+    def __init__(
+        self,
+        setting: Setting,
+        division: Division,
+        tile: tuple[int, ...],
+        checkpoints: Checkpoints | None = None,
+    ) -> None:
+        self._setting = setting
+        self._division = division
+        self._tile = tile
+        self._checkpoints = checkpoints
         self.outputs, self._ensemble = division.outputs, division.outputs.ensemble
         self.cells = list(tiles(self._ensemble.shape, tile))
         self._flocks, self._gpu = division.flocks(setting.backend.name), setting.backend.name == "gpu"
@@ -54,60 +79,104 @@ class Computer:
             tiles((math.prod(points), realisations), (max(1, size // realisations), min(size, realisations)))
         )
 
-    def _blocks(self, part: int) -> Iterator[tuple[int, Cells, np.ndarray]]:
-        """The part's index, a block's cells in it, and that block's members."""
+    def _blocks(self, part: int, progress: PartProgress | None) -> Iterator[MemberBlock]:
+        """The blocks of a part that are yet to be added to its sums."""
+        sums = PartSums(self.outputs, part, self.cells[part], self._tile)
         shape = shape_of(self.cells[part])
-        first = np.ravel_multi_index([span.start for span in self.cells[part]], self._ensemble.shape)
-        for cells in self._blocks_of(shape):
-            start = first + cells[0].start * shape[-1] + cells[1].start
-            yield part, cells, np.arange(start, start + math.prod(shape_of(cells)))
+        places = {cells[0].start * shape[-1] + cells[1].start: cells for cells in self._blocks_of(shape)}
+        if progress and progress.tile == self._tile and progress.finished in places:
+            sums.resume(progress)
+        offset = np.ravel_multi_index([span.start for span in self.cells[part]], self._ensemble.shape)
+        for first, cells in places.items():
+            if first >= sums.finished:
+                members = offset + first + np.arange(math.prod(shape_of(cells)))
+                yield MemberBlock(sums, cells, first, members)
 
-    def _rows(self, blocks: Sequence[np.ndarray]) -> list[np.ndarray]:
-        setting, outputs = self._setting, self.outputs
+    def _pause(
+        self, wave: Sequence[MemberBlock], under_way: Callable[[], list[BlockProgress]] | None
+    ) -> None:
+        """`under_way` gives the progress of each block of the wave, if they have begun."""
+
+        def progress() -> list[PartProgress]:
+            parts: dict[PartSums, dict[int, BlockProgress]] = {block.sums: {} for block in wave}
+            for block, own in zip(wave, under_way() if under_way else (), strict=False):
+                parts[block.sums][block.first] = own
+            return [sums.progress(blocks) for sums, blocks in parts.items() if sums.finished or blocks]
+
+        if self._checkpoints:
+            self._checkpoints.pause(progress)
+
+    def _rows_one_by_one(self, block: MemberBlock) -> np.ndarray:
+        def pause(progress: Callable[[], BlockProgress]) -> None:
+            self._setting.pulse()
+            self._pause([block], lambda: [progress()])
+
+        resumed = block.resumed(together=False)
+        return rows_one_by_one(self._setting, self.outputs, block.members.tolist(), pause, resumed)
+
+    def _start_flight(self, blocks: Sequence[MemberBlock]) -> Flight:
+        resumed = [progress for block in blocks if (progress := block.resumed(together=True))]
+        flight = Flight(self._flocking, np.concatenate([block.members for block in blocks]), resumed)
+        flight.advance(PAUSE_SECONDS)
+        return flight
+
+    def _rows_together(self, wave: Sequence[MemberBlock]) -> list[np.ndarray]:
+        """Each block is a flight of its own on a CPU. On a GPU, neighbours that start at one time are one."""
+
+        def start_time(block: MemberBlock) -> int | None:
+            progress = block.resumed(together=True)
+            return progress.state.t if progress else None
+
+        def each(task: Callable[[T], U], subjects: Sequence[T]) -> list[U]:
+            return list(map(task, subjects)) if self._gpu else self._setting.backend.each(task, subjects)
+
+        if self._gpu:
+            groups = [list(blocks) for _, blocks in groupby(wave, start_time)]
+        else:
+            groups = [[block] for block in wave]
+        counts = [[len(block.members) for block in blocks] for blocks in groups]
+        flights = each(self._start_flight, groups)
+
+        def under_way() -> list[BlockProgress]:
+            pairs = zip(flights, counts, strict=True)
+            return [progress for flight, own in pairs for progress in flight.progress(own)]
+
+        while unfinished := [flight for flight in flights if not flight.finished]:
+            self._pause(wave, under_way)
+            each(lambda flight: flight.advance(PAUSE_SECONDS), unfinished)
+        pairs = zip(flights, counts, strict=True)
+        return [
+            rows for flight, own in pairs for rows in np.split(flight.rows, np.cumsum(own[:-1], dtype=int))
+        ]
+
+    def _rows(self, wave: Sequence[MemberBlock]) -> list[np.ndarray]:
+        """What the members of each block record, as (member, column)."""
         if not self._flocks:
-            return [
-                np.array([row_of(setting, outputs, member) for member in block.tolist()]) for block in blocks
-            ]
+            return list(map(self._rows_one_by_one, wave))
         try:
-            if not self._gpu:
-                return setting.backend.each(self._flocking.rows, blocks)
-            return np.split(
-                self._flocking.rows(np.concatenate(blocks)), np.cumsum(list(map(len, blocks[:-1])))
-            )
+            return self._rows_together(wave)
         except Spoilt as spoilt:
-            row_of(setting, outputs, spoilt.member)
+            rows_one_by_one(self._setting, self.outputs, [spoilt.member], lambda _: self._pause([], None))
             label = self._ensemble.label(spoilt.member)
             raise InputError(
                 f"{label}: a formula is at the very edge of the values that it may take"
             ) from None
 
-    def _computed(self, parts: Sequence[int]) -> Iterator[tuple[int, Cells, np.ndarray]]:
-        """As `_blocks`, with rows (point, realisation, column) in place of the members."""
-        division, blocks = self._division, (block for part in parts for block in self._blocks(part))
-        count = (
-            int(GPU_BYTES // (division.block * division.memory)) if self._gpu else self._setting.backend.width
-        )
-        while wave := list(islice(blocks, max(1, count * self._flocks))):
-            for (part, cells, _), rows in zip(
-                wave, self._rows([members for *_, members in wave]), strict=True
-            ):
-                yield part, cells, rows.reshape(*shape_of(cells), -1)
-
-    def _gathered(self, index: int, blocks: Iterator[tuple[int, Cells, np.ndarray]]) -> Part:
-        *points, count = shape_of(self.cells[index])
-        columns, kept = self.outputs.series_columns, self._ensemble.keep == "members"
-        series = np.empty((math.prod(points), count, columns)) if kept else None
-        mean = np.empty((math.prod(points), self.outputs.columns))
-        squares = np.empty((len(mean), mean.shape[1] if count > 1 else 1))
-        for _, (chosen, realisations), rows in blocks:
-            average = Average.of(rows)
-            if realisations.start:
-                average = Average(realisations.start, mean[chosen], squares[chosen]) + average
-            mean[chosen], squares[chosen] = average.mean, average.squares
-            if series is not None:
-                series[chosen, realisations] = rows[..., :columns]
-        return Part(index, self.cells[index], self._tile, series, Average(count, mean, squares))
+    def _wave_size(self) -> int:
+        """How many blocks are computed at once."""
+        if not self._flocks:
+            return 1
+        if self._gpu:
+            return max(1, int(GPU_BYTES // (self._division.block * self._division.memory)))
+        return self._setting.backend.width
 
     def parts(self, indices: Sequence[int]) -> Iterator[Part]:
-        for index, blocks in groupby(self._computed(indices), key=lambda block: block[0]):
-            yield self._gathered(index, blocks)
+        """Compute these parts, from their checkpoints if they have any, and yield each as it is finished."""
+        progress = self._checkpoints.begin(indices) if self._checkpoints else {}
+        blocks = (block for part in indices for block in self._blocks(part, progress.pop(part, None)))
+        while wave := list(islice(blocks, self._wave_size())):
+            self._pause(wave, None)
+            for block, rows in zip(wave, self._rows(wave), strict=True):
+                block.sums.add(block.cells, rows)
+                if block.sums.finished == block.sums.size:
+                    yield block.sums.part()

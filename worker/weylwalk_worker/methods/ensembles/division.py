@@ -126,5 +126,11 @@ class Division:
 
     @property
     def disk(self) -> float:
-        """The parts, and the averages that are made from them. The members' series are shared with them."""
-        return self.parts * self.part_bytes + self._ensemble.points * self.outputs.point_bytes
+        """The parts, and the averages that are made from them. The members' series are shared with them.
+
+        A part that takes long has up to three checkpoints at a time.
+        """
+        stored = self.parts * self.part_bytes + self._ensemble.points * self.outputs.point_bytes
+        if self.seconds * math.prod(self.tile) <= self._spec.checkpoint_seconds:
+            return stored
+        return stored + 3 * (self.part_bytes + self.block * (self._state + 8 * self.outputs.columns))

@@ -1,15 +1,20 @@
 """Many members at once: each family of sublattices is a flock on the device."""
 
+import time
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from weylwalk.model.outputs import Outputs
 from weylwalk.model.series import Series
+from weylwalk.store.part_progress import BlockProgress
 from weylwalk_worker.backends.arrays import Array
 from weylwalk_worker.backends.flocks import Findings, Flock
 from weylwalk_worker.methods.base import Setting
 from weylwalk_worker.methods.ensembles.members import Members
+from weylwalk_worker.methods.ensembles.rings import from_rings, to_ring
 from weylwalk_worker.methods.ensembles.starts import in_frame, start_varies, varying_start
 from weylwalk_worker.methods.ensembles.summaries import Found, Summary
 from weylwalk_worker.methods.ensembles.tours import Leg, Route, Stretch, legs
@@ -23,8 +28,13 @@ class Spoilt(Exception):
         self.member = member
 
 
+def _overflow_allowed() -> np.errstate:
+    """What overflows makes the state NaN, and that is reported."""
+    return np.errstate(over="ignore", invalid="ignore")
+
+
 class Flocking:
-    """What all the flocks of a job share. Several threads may ask for `rows` at once."""
+    """What all the flocks of a job share. Several threads may start a `Flight` of it at once."""
 
     def __init__(self, setting: Setting, outputs: Outputs) -> None:
         self.setting, self.outputs = setting, outputs
@@ -34,28 +44,73 @@ class Flocking:
         if not start_varies(setting.spec):
             self.starts = [in_frame(setting, route.frame, None) for route in self.routes]
 
-    def rows(self, members: np.ndarray) -> np.ndarray:
-        """(member, column) of the `Outputs`."""
-        # What overflows makes the state NaN, and that is reported.
-        with np.errstate(over="ignore", invalid="ignore"):
-            flight = _Flight(self, Members(self.setting, members, {}))
-            for leg in legs(self.outputs, self.source):
-                self.setting.pulse()
-                flight.take(leg)
-        return flight.rows
 
+class Flight:
+    """Some members on their way from t = 0, or from the progress of the blocks that they make up.
 
-class _Flight:
-    def __init__(self, job: Flocking, members: Members) -> None:
-        self._job, self._members, self._outputs = job, members, job.outputs
+    `rows` (member, column) holds what they have recorded of the `Outputs`.
+    """
+
+    def __init__(self, job: Flocking, members: np.ndarray, resumed: Sequence[BlockProgress] = ()) -> None:
+        self._job = job
+        self._members = Members(job.setting, members, {})
+        self._outputs = job.outputs
         self._dynamics = job.setting.spec.dynamics
-        self.rows = np.zeros((len(members), job.outputs.columns))
-        self._absorbed = np.zeros((len(members), 1, len(self._dynamics.absorbers)))
-        starts = job.starts
-        if starts is None:
-            states = varying_start(members)
-            starts = [in_frame(job.setting, route.frame, states) for route in job.routes]
-        self._flocks = [self._flock(route, start) for route, start in zip(job.routes, starts, strict=True)]
+        if resumed:
+            self._t = resumed[0].state.t
+            self.rows = np.concatenate([block.rows for block in resumed])
+            self._absorbed = np.concatenate([block.absorbed for block in resumed])[:, None]
+        else:
+            self._t = 0
+            self.rows = np.zeros((len(members), job.outputs.columns))
+            self._absorbed = np.zeros((len(members), 1, len(self._dynamics.absorbers)))
+        self._legs = legs(job.outputs, job.source, self._t if resumed else None)
+        self._next_leg = next(self._legs, None)
+        with _overflow_allowed():
+            starts = self._starts(resumed)
+            self._flocks = [
+                self._flock(route, start) for route, start in zip(job.routes, starts, strict=True)
+            ]
+
+    def _starts(self, resumed: Sequence[BlockProgress]) -> list[Array]:
+        """For each family, the amplitudes to start from, on the device."""
+        job = self._job
+        if resumed:
+            states = [block.state for block in resumed]
+            return [job.setting.backend.upload(to_ring(job.setting, route, states)) for route in job.routes]
+        if job.starts is not None:
+            return job.starts
+        state = varying_start(self._members)
+        return [in_frame(job.setting, route.frame, state) for route in job.routes]
+
+    @property
+    def finished(self) -> bool:
+        """Whether the members have reached the job's t."""
+        return self._next_leg is None
+
+    def advance(self, seconds: float) -> None:
+        """Take at least one leg, if any is left, and go on for about so many `seconds`."""
+        deadline = time.monotonic() + seconds
+        with _overflow_allowed():
+            while self._next_leg:
+                self._job.setting.pulse()
+                self._take(self._next_leg)
+                self._t = self._next_leg.stop
+                self._next_leg = next(self._legs, None)
+                if time.monotonic() > deadline:
+                    break
+
+    def progress(self, counts: Sequence[int]) -> list[BlockProgress]:
+        """The progress of the blocks that the members make up, which have so many members each."""
+        rings = [flock.amplitudes() for flock in self._flocks]
+        found = []
+        for first, stop in pairwise([0, *accumulate(counts)]):
+            own = [ring[first:stop] for ring in rings]
+            state = from_rings(self._job.setting, self._job.routes, own, self._t)
+            found.append(
+                BlockProgress(stop - first, True, self.rows[first:stop], self._absorbed[first:stop, 0], state)
+            )
+        return found
 
     def _forbid(self, spoilt: np.ndarray) -> None:
         """`spoilt` has the member as its first axis, or one entry for all."""
@@ -109,7 +164,7 @@ class _Flight:
             target = self._outputs.distributions[t].of(self.rows)
             target[:, *self._outputs.cells(t, stretch.grids[n])] = stretch.density(densities, n)
 
-    def take(self, leg: Leg) -> None:
+    def _take(self, leg: Leg) -> None:
         for rule in self._dynamics.spread.before:
             if rule.broken.depends == {"t"} and leg.stop > leg.start:
                 self._forbid(self._members.breaking_at(rule, np.arange(leg.start, leg.stop)))

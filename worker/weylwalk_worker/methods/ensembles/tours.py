@@ -48,11 +48,16 @@ def wrapping_time(outputs: Outputs, source: Sequence[Reach] | None) -> float:
     return min((0 if gap <= 0 else gap / speed if speed else np.inf for gap, speed in gaps), default=0)
 
 
-def legs(outputs: Outputs, source: Sequence[Reach] | None) -> Iterator[Leg]:
+def legs(outputs: Outputs, source: Sequence[Reach] | None, after: int | None = None) -> Iterator[Leg]:
+    """The legs of the whole evolution, or of what is left once the time `after` has been recorded."""
     times, last, snapshots = outputs.times, outputs.spec.t, np.array(outputs.spec.snapshot_times)
     first_wrapped = int(np.searchsorted(times, wrapping_time(outputs, source)))
     sites = outputs.layout.state_bytes(last) // (outputs.spec.walk.size * outputs.spec.dtype.itemsize)
     start = row = taken = 0
+    if after is not None:
+        start = after
+        row = int(np.searchsorted(times, after, "right"))
+        taken = int(np.searchsorted(snapshots, after, "right"))
     while row < len(times):
         wrapped = row >= first_wrapped
         most = min(len(times), row + min(MAX_LOOKS, max(1, MAX_KEPT // sites) if wrapped else MAX_LOOKS))

@@ -150,6 +150,10 @@ class CpuFlock:
         members = np.moveaxis(values, -1, 1).reshape(self._groups * self._lanes, *values.shape[1:-1])
         return members[: self._members]
 
+    def amplitudes(self) -> np.ndarray:
+        parts = np.ascontiguousarray(self._by_member(self._shared["state"]))
+        return np.moveaxis(parts.view(self._step.dtype)[..., 0], -1, 1).copy()
+
     def advance(self, tour: Tour, per_step: np.ndarray, per_glance: np.ndarray) -> Findings:
         step, probe, glances = self._step.kernel, self._probe.kernel, len(tour.glances)
         if (script := _scripts.get(tour)) is None:
