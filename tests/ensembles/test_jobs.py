@@ -12,6 +12,7 @@ from processes import cli, job_file
 from weylwalk.analysis.averages import Average
 from weylwalk.client.prepare import prepare
 from weylwalk.model.lattice import slab_shape, tiles
+from weylwalk.model.outputs import Outputs
 from weylwalk_worker.devices.resources import Resources
 from weylwalk_worker.methods.ensembles.division import MAX_PARTS, Division
 from weylwalk_worker.methods.planner import make_plan
@@ -117,3 +118,15 @@ def test_a_seed_that_the_disorder_would_ignore_is_warned_of():
     with pytest.warns(ww.errors.WeylwalkWarning, match="set potential.seed"):
         spec({"realisations": 3}, seed=2)
     assert spec({"realisations": 3}, seed=2, potential=JOB["potential"] | {"seed": 0}).seed == 2
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_size_of_a_distribution_is_known_without_listing_its_sites(seed):
+    """Listing them for every snapshot would hold up a submission for seconds."""
+    rng = np.random.default_rng(seed)
+    sites = np.unique(rng.integers(-9, 9, (3, 2)), axis=0)
+    start = ww.from_sites(sites, np.full((len(sites), 4), (4 * len(sites)) ** -0.5))
+    keys = {"t": 4, "snapshot_every": 1, "walk": ww.Coined(dimension=2), "ensemble": {"realisations": 2}}
+    outputs = Outputs(prepare(start, keys)[0])
+    for t, variable in outputs.distributions.items():
+        assert variable.shape == tuple(map(len, outputs.coordinates(t).values()))

@@ -187,11 +187,14 @@ def cover_the_store(cluster, job, worker):
 FAULTS = ["file", "lost ledger", "cut ledger", "mount"]
 QUICK_CASES = [("paced_job", fault, 0) for fault in ("file", "cut ledger", "mount")]
 QUICK_CASES += [("paced_ensemble", fault, 0) for fault in ("file", "lost ledger")]
-ALL_CASES = [(job, fault, seed) for job in ("paced_job", "paced_ensemble") for fault in FAULTS for seed in range(5)]
+ALL_CASES = [
+    (job, fault, seed) for job in ("paced_job", "paced_ensemble") for fault in FAULTS for seed in range(5)
+]
 
 
 @pytest.mark.parametrize(
-    ("name", "fault", "seed"), QUICK_CASES + exhaustive(*(case for case in ALL_CASES if case not in QUICK_CASES))
+    ("name", "fault", "seed"),
+    QUICK_CASES + exhaustive(*(case for case in ALL_CASES if case not in QUICK_CASES)),
 )
 def test_one_fault_at_a_random_moment(cluster, request, name, fault, seed):
     keys, undisturbed = request.getfixturevalue(name)

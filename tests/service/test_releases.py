@@ -11,7 +11,7 @@ import pytest
 
 import weylwalk as ww
 from faults import assert_same_result, committed
-from processes import ONE_THREAD, ROOT, WEYLWALK, Cluster, until
+from processes import ONE_THREAD, ROOT, Cluster, until
 from weylwalk.client.prepare import prepare
 from weylwalk.model.exact import AmplitudeJob, TableJob
 from weylwalk.queue.releases import is_at_least, release_needed
@@ -27,7 +27,9 @@ def releases(tmp_path_factory):
     """For each version, the environment in which a process imports that release."""
     found = {}
     for version, commit in COMMITS.items():
-        archive = subprocess.run(["git", "archive", commit, "client", "worker"], cwd=ROOT, capture_output=True)
+        archive = subprocess.run(
+            ["git", "archive", commit, "client", "worker"], cwd=ROOT, capture_output=True
+        )
         if archive.returncode:
             pytest.skip("the releases are taken from the git history, which this copy lacks")
         home = tmp_path_factory.mktemp(commit)
@@ -50,19 +52,23 @@ def python(code, environment, *arguments):
 
 
 def test_versions_are_compared_by_their_numbers():
-    assert is_at_least("0.10.0", "0.3") and is_at_least("0.3.0.dev1", "0.3") and not is_at_least("0.2.9", "0.3")
+    assert (
+        is_at_least("0.10.0", "0.3") and is_at_least("0.3.0.dev1", "0.3") and not is_at_least("0.2.9", "0.3")
+    )
 
 
 def test_the_first_release_accepts_the_jobs_that_are_offered_to_it(releases):
     starts = (ww.point(at=[2, 0, 4], spinor=[1, 1j]), np.full((2, 2, 2, 2), 0.25))
-    keys = {"t": 4, "snapshot_every": 2, "region": {"z": [0, 0]}, "precision": "single", "name": "a"}
+    keys = {"t": 4, "snapshot_every": 2, "region": {"z": [0, 2]}, "precision": "single", "name": "a"}
     specs = [("evolution", prepare(start, keys)[0]) for start in starts]
     specs.append(("table", TableJob.parse({"t": 3, "exact": True, "region": {"x": [1, 1]}})))
     specs.append(("amplitude", AmplitudeJob.parse({"t": 3, "sites": [[1, 1, 1]], "chirality": "-"})))
     assert [release_needed(spec) for _, spec in specs] == [None] * 4
     code = "import sys, json; from weylwalk.model.exact import parse_spec\n"
     code += "print(len([parse_spec(kind, keys) for kind, keys in json.loads(sys.argv[1])]))"
-    assert python(code, releases["0.1.0"], json.dumps([(kind, spec.plain()) for kind, spec in specs])) == "4\n"
+    assert (
+        python(code, releases["0.1.0"], json.dumps([(kind, spec.plain()) for kind, spec in specs])) == "4\n"
+    )
 
 
 def test_old_workers_leave_new_jobs_alone(cluster, releases):
@@ -106,7 +112,11 @@ print(client.map(ww.point(), {{"t": [1, 2]}}).id)
     assert not client._ledger.queued_ids(0, 9)
     laptop = tmp_path / "laptop.toml"
     laptop.write_text(cluster.connection.read_text().replace(str(cluster.store), "/no/such/store"))
-    python(f"import sys, weylwalk as ww; ww.Client(sys.argv[1]).job('{batch.id}').delete()", releases["0.2.0"], laptop)
+    python(
+        f"import sys, weylwalk as ww; ww.Client(sys.argv[1]).job('{batch.id}').delete()",
+        releases["0.2.0"],
+        laptop,
+    )
     assert "jobs: none" in cluster.cli("recover").stdout
     until(lambda: not (cluster.store / "batches" / batch.id).exists())
 

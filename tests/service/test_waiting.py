@@ -7,7 +7,12 @@ from faults import assert_same_result, committed
 from processes import ONE_THREAD, Cluster, busy_seconds, kill_family, until
 from weylwalk_worker import evolve
 
-RING = {"walk": {"kind": "coined"}, "initial": {"kind": "point"}, "lattice": {"period": [512]}, "device": "cpu"}
+RING = {
+    "walk": {"kind": "coined"},
+    "initial": {"kind": "point"},
+    "lattice": {"period": [512]},
+    "device": "cpu",
+}
 RING |= {"potential": {"kind": "formula", "phi": "random(x)"}, "method": "step"}
 
 
