@@ -43,3 +43,16 @@ def test_no_other_command_takes_the_directory_of_a_live_one(processes, shared, t
     assert "is at work in" in shared.cli("fetch", job.id, "--out", out, "--overwrite", status=2).stderr
     live.terminate()
     assert live.wait(60) == 75 and list(out.glob(".weylwalk/store/jobs/*/e1/checkpoints/*"))
+
+
+def test_a_resumed_ensemble_that_is_refused_keeps_its_checkpoints(processes, tmp_path):
+    keys = {"t": 10**12, "walk": {"kind": "coined"}, "lattice": {"period": [6]}, "checkpoint_seconds": 0.1}
+    path = job_file(tmp_path, **keys, ensemble={"realisations": 2})
+    out = tmp_path / "out"
+    checkpoints = ".weylwalk/store/jobs/*/part_checkpoints/0/*/part.zarr"
+    live = processes.start(*WEYLWALK, "evolve", path, "--out", out)
+    until(lambda: list(out.glob(checkpoints)))
+    live.terminate()
+    assert live.wait(60) == 75
+    assert "of memory" in cli("evolve", path, "--out", out, status=2, env={"WEYLWALK_MEMORY": "1e6"}).stderr
+    assert list(out.glob(checkpoints))

@@ -14,7 +14,7 @@ from weylwalk.model.arguments import as_flag, as_path
 from weylwalk.model.messages import brief
 from weylwalk.model.sweep import combinations
 from weylwalk.queue.status import BatchStatus, Status, describe, result_record
-from weylwalk.results.fetch import first_few, holding, prepare_directory
+from weylwalk.results.fetch import first_few, lock_directory, prepare_directory
 from weylwalk.results.opening import member_name, open_batch_result, result_of
 from weylwalk.results.result import BatchResult, Result, deleted_record
 from weylwalk.store.local import write_atomically
@@ -122,7 +122,7 @@ class Batch(Handle[BatchStatus]):
         self.status()
         directory, progress = as_path("directory", directory), as_flag("progress", progress)
         overwrite = as_flag("overwrite", overwrite)
-        with holding(directory):
+        with lock_directory(directory):
             prepare_directory(directory, self.id, overwrite=overwrite)
             self._fetch(directory, progress=progress)
         return open_batch_result(directory.resolve())
@@ -136,9 +136,7 @@ class Batch(Handle[BatchStatus]):
         """Queue the failed and cancelled jobs again; or, if there are none, those with a damaged result."""
         if jobs := self._present("failed", "cancelled"):
             self._retry([job.id for job in jobs])
-        elif damaged := self._client._damaged_jobs([job.id for job in self._present("done")]):
-            self._retry(damaged, damaged=True)
-        else:
+        elif not self._retry_damaged():
             raise InputError(f"{self.id} has no failed or cancelled job to retry, and no damaged result")
 
     def delete(self, *, force: bool = False) -> None:

@@ -144,6 +144,15 @@ class Handle(Generic[S]):
         self._client._update_journals(jobs)
         self._client._messenger.wake(filter(None, self._ledger.field(jobs, "device")))
 
+    def _retry_damaged(self) -> bool:
+        """Queue again the jobs that are done and have a damaged item. Returns whether there were any."""
+        status = self.status()
+        jobs = status.jobs if isinstance(status, BatchStatus) else [status]
+        damaged = self._client._damaged_jobs([job.id for job in jobs if job.state == "done"])
+        if damaged:
+            self._retry(damaged, damaged=True)
+        return bool(damaged)
+
     def _delete(self, jobs: Sequence[str], batch: str, force: bool) -> None:
         # If the data cannot be reached or removed, the jobs stay listed.
         self._client._store.exists(f"jobs/{jobs[0]}/result.json")

@@ -9,7 +9,7 @@ from weylwalk.errors import DamagedError, InputError
 from weylwalk.model.arguments import as_flag, as_path
 from weylwalk.model.kinds import parse_spec
 from weylwalk.queue.status import Status, result_record
-from weylwalk.results.fetch import fetch_result, holding, prepare_directory
+from weylwalk.results.fetch import fetch_result, lock_directory, prepare_directory
 from weylwalk.results.opening import open_job_result, result_of
 from weylwalk.results.result import Result
 from weylwalk.support.cards import card
@@ -64,7 +64,7 @@ class Job(Handle[Status]):
         self.status()
         directory, progress = as_path("directory", directory), as_flag("progress", progress)
         overwrite = as_flag("overwrite", overwrite)
-        with holding(directory):
+        with lock_directory(directory):
             prepare_directory(directory, self.id, overwrite=overwrite)
             self._fetch(directory, progress=progress)
         return open_job_result(directory.resolve())

@@ -3,14 +3,15 @@
 import json
 import secrets
 import shutil
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from weylwalk.client.embedded import EmbeddedService
 from weylwalk.client.prepare import Request
 from weylwalk.errors import DamagedError, InputError
 from weylwalk.queue.status import BatchStatus, Status
-from weylwalk.results.fetch import held_record, holding, prepare_directory
+from weylwalk.results.fetch import held_record, lock_directory, prepare_directory
 from weylwalk.results.opening import open_result
 from weylwalk.results.result import BatchResult, Result
 from weylwalk.store.local import write_atomically
@@ -31,7 +32,7 @@ def run_key(content: str, out: Path, overwrite: bool) -> str:
         raise InputError(
             f"{out} holds an unfinished run of another job: choose another directory, or pass --overwrite"
         )
-    shutil.rmtree(out / WORK, ignore_errors=True)
+    discard_work(out)
     key = secrets.token_hex(16)
     write_atomically(
         note,
@@ -40,11 +41,22 @@ def run_key(content: str, out: Path, overwrite: bool) -> str:
     return key
 
 
-def discard(out: Path, created: bool) -> None:
+def discard_work(out: Path) -> None:
+    """Remove the work of a run, and leave any result."""
     shutil.rmtree(out / WORK, ignore_errors=True)
-    if created:
-        with suppress(OSError):
-            out.rmdir()
+
+
+@contextmanager
+def output_directory(out: Path) -> Iterator[None]:
+    """Create `out` and lock it. If it is new and stays empty, it is removed again."""
+    created = not out.exists()
+    try:
+        with lock_directory(out):
+            yield
+    finally:
+        if created:
+            with suppress(OSError):
+                out.rmdir()
 
 
 def run_into(
@@ -55,14 +67,8 @@ def run_into(
     overwrite: bool = False,
 ) -> Result | BatchResult:
     """Run the job and fetch it. An old result in `out` is replaced only once the new one is computed."""
-    created = not out.exists()
-    try:
-        with holding(out):
-            return _run_into(request, out, connect, overwrite)
-    finally:
-        if created:
-            with suppress(OSError):
-                out.rmdir()  # Only if nothing was stored.
+    with output_directory(out):
+        return _run_into(request, out, connect, overwrite)
 
 
 def _run_into(request: Request, out: Path, connect: str | None, overwrite: bool) -> Result | BatchResult:
@@ -86,15 +92,15 @@ def _run_into(request: Request, out: Path, connect: str | None, overwrite: bool)
                 try:
                     handle._fetch(out, link=service is not None)
                 except DamagedError:
-                    handle.retry()
+                    handle._retry_damaged()
                     status = handle.wait()
                     handle._fetch(out, link=service is not None)
             require_done(status)
     except InputError:
         if not started:
-            discard(out, False)
+            discard_work(out)
         raise
-    discard(out, False)
+    discard_work(out)
     return open_result(out)
 
 

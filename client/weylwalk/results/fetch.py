@@ -40,7 +40,7 @@ def _require_directory(path: Path) -> None:
         raise InputError(f"{path} is a file, and a result needs a directory")
 
 
-def holding(directory: Path) -> AbstractContextManager[None]:
+def lock_directory(directory: Path) -> AbstractContextManager[None]:
     """Keep a result's directory to this process. Another command would remove the work that lies there."""
     _require_directory(directory)
     return exclusive(

@@ -12,13 +12,13 @@ import click
 
 from weylwalk.cli.analysis import print_summary
 from weylwalk.client.prepare import fingerprint, make_request
-from weylwalk.client.runs import WORK, discard, run_key
+from weylwalk.client.runs import WORK, discard_work, output_directory, run_key
 from weylwalk.client.submission import upload_states
 from weylwalk.errors import InputError, JobError, WeylwalkError
 from weylwalk.files.jobs import read_job_file
 from weylwalk.model.graphs.job import GraphJob, is_graph_walk
 from weylwalk.model.job import Evolution
-from weylwalk.results.fetch import fetch_result, held_record, holding, prepare_directory
+from weylwalk.results.fetch import fetch_result, held_record, prepare_directory
 from weylwalk.results.opening import open_result
 from weylwalk.store.local import LocalStore, explained
 from weylwalk.support.tables import Keys
@@ -83,7 +83,7 @@ def _prepare(job_file: Path, out: Path, overwrite: bool, stack: ExitStack) -> tu
         raise InputError("this job has a sweep, which makes many jobs: use `weylwalk run`")
     keys = request.jobs[0].spec.plain()
     held_record(out)
-    stack.enter_context(holding(out))
+    stack.enter_context(output_directory(out))
     content = fingerprint(["evolve", {key: value for key, value in keys.items() if key not in _MAY_CHANGE}])
     job = run_key(content, out, overwrite)[:16]
     with explained(out):
@@ -95,12 +95,12 @@ def _prepare(job_file: Path, out: Path, overwrite: bool, stack: ExitStack) -> tu
 def _deliver(record: Keys, store: LocalStore, out: Path, overwrite: bool) -> None:
     prepare_directory(out, record["id"], overwrite=overwrite)
     fetch_result(record, store, f"jobs/{record['id']}/", out, link=True)
-    discard(out, False)
+    discard_work(out)
     print_summary(open_result(out), out)
 
 
 def _evolve(team: Team, job_file: Path, out: Path, overwrite: bool) -> None:
-    created, journal = not out.exists(), out / WORK / "journal"
+    journal = out / WORK / "journal"
     with ExitStack() as stack:
         keys, job = team.first(partial(_prepare, job_file, out, overwrite, stack))
         spec = GraphJob.parse(keys) if is_graph_walk(keys["walk"]) else Evolution.parse(keys)
@@ -111,15 +111,13 @@ def _evolve(team: Team, job_file: Path, out: Path, overwrite: bool) -> None:
         lease = team.each(
             lambda: Tenure(job, stopping) if team.rank else Journal(journal, job, stopping, progress.show)
         )
+        is_new = isinstance(lease, Journal) and not lease.tries
         try:
             record = carry_out(spec, store, lease, team)
         except InputError:
-            if isinstance(lease, Journal) and not lease.items:
-                discard(out, False)
-                stack.close()  # The lock may be a file in `out`.
-                if created:
-                    with suppress(OSError):
-                        out.rmdir()
+            # A job that was refused before it stored anything leaves nothing behind.
+            if isinstance(lease, Journal) and is_new and not lease.items:
+                discard_work(out)
             raise
         except Interrupted:
             if not team.rank:
