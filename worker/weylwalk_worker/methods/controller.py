@@ -122,7 +122,7 @@ class Controller:
         return waiting[count:]
 
     def run(self, snapshots: Sequence[int], observations: Sequence[int], listener: Listener) -> None:
-        """The last of the `snapshots` is at the job's own t."""
+        """Evolve to the last of the `snapshots`, and tell the listener of each event on the way."""
         spec, waiting = self._setting.spec, np.array(observations, np.int64)
         stride, team = self._first_stride(), self._setting.team
         for snapshot in snapshots:

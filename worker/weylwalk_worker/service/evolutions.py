@@ -71,13 +71,13 @@ class EvolutionRun:
     def run(self, backend: Backend) -> None:
         attempt = self._attempt
         keeping = self._keeping
-        if not keeping.snapshots:
+        if not keeping.remaining.snapshots:
             return
         self._team.sent.clear()
         controller = self._start(backend)
         self._stepping = self._evolver.gradual
         self._lease.report(keeping.saved_t, self._layout.work_done(keeping.saved_t, self._evolver.gradual))
-        controller.run(keeping.snapshots, keeping.observations.tolist(), self)
+        controller.run(keeping.remaining.snapshots, keeping.remaining.observations.tolist(), self)
         if self._team.size > 1:
             attempt.timings["halo_bytes"] = sum(
                 self._team.gather(lambda: self._team.sent[UP] + self._team.sent[DOWN])

@@ -32,13 +32,15 @@ class GraphRun:
 
     def run(self, backend: Backend) -> None:
         keeping = self._keeping
-        if not keeping.snapshots and self._attempt.of_kind("graph"):
+        if not keeping.remaining.snapshots and self._attempt.of_kind("graph"):
             return
         start = partial(GraphController, self._spec, self._course(), backend)
-        if keeping.snapshots:
+        if keeping.remaining.snapshots:
             controller = keeping.resume(lambda item: start(self._attempt.open(item))) or start()
-            observed_until = keeping.observations[0] - 1 if len(keeping.observations) else self._spec.t
-            controller.run(keeping.snapshots, int(observed_until), self)
+            observed_until = (
+                keeping.remaining.observations[0] - 1 if len(keeping.remaining.observations) else self._spec.t
+            )
+            controller.run(keeping.remaining.snapshots, int(observed_until), self)
 
     def _store(self, kind: str, moment: Moment) -> None:
         write = partial(write_moment, moment=moment, pulse=self._attempt.lease.check_held)

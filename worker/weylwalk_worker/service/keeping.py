@@ -14,7 +14,8 @@ from weylwalk.store.base import Store
 from weylwalk.store.series import write_series
 from weylwalk.support.tables import Keys
 from weylwalk_worker.service.attempt import Attempt
-from weylwalk_worker.service.tenure import PRIORITY_SECONDS, Interrupted, Tenure
+from weylwalk_worker.service.remaining import RemainingWork
+from weylwalk_worker.service.tenure import PRIORITY_SECONDS, Interrupted, StopCheck, Tenure
 
 T = TypeVar("T")
 
@@ -22,24 +23,8 @@ SERIES_SECONDS = 3
 """The series is stored for those who watch it: after this long, and then ever more rarely."""
 
 
-def _unobserved(times: np.ndarray, items: Sequence[Keys]) -> np.ndarray:
-    """The indices of those `times` that no sound piece of the series has."""
-    missing = np.ones(len(times), bool)
-    previous_end = -1
-    for item in sorted((item for item in items if item["kind"] == "series"), key=lambda item: item["t"]):
-        # A piece from weylwalk 0.1 or 0.2 does not give its first time.
-        first = item.get("first", previous_end + 1)
-        if not item.get("recompute"):
-            missing[times.searchsorted(first) : times.searchsorted(item["t"], "right")] = False
-        previous_end = item["t"]
-    return np.flatnonzero(missing)
-
-
 class Keeping:
-    """The policy by which a running evolution stores its work, and what it has yet to store.
-
-    `observations` and `snapshots` are the times that are still wanted. Usually they are the last ones, but
-    after damage they may lie between times that are stored.
+    """The policy by which a running evolution stores its series, snapshots and checkpoints.
 
     In a team every rank has one. They decide together, and the first speaks for all.
     """
@@ -55,34 +40,19 @@ class Keeping:
         self._lease = attempt.lease
         self._team = attempt.team
         self._seconds = spec.checkpoint_seconds
-        self._outranked = outranked
+        self._stop = StopCheck(attempt.lease, outranked, min(self._seconds, PRIORITY_SECONDS))
         self._parts: list[Series] = []
         self.saved_t = 0
-        self._started = self._saved_at = self._flushed_at = self._priority_checked_at = time.monotonic()
+        self._started = self._saved_at = self._flushed_at = time.monotonic()
 
         self._times = np.array(observation_times, np.int64)
-        self.observations = self._times[_unobserved(self._times, attempt.items)]
-        self._stored = {item["t"] for item in attempt.of_kind("snapshot")}
-        wanted = {t for t in spec.snapshot_times if t not in self._stored}
-        if len(self.observations):
-            # An evolution runs from snapshot to snapshot, so it needs one at or after its last observation.
-            wanted.add(min(t for t in spec.snapshot_times if t >= self.observations[-1]))
-        self.snapshots = sorted(wanted)
-
-    def _states_to_resume_from(self) -> list[Keys]:
-        """The whole states that come before all that is still wanted, the latest first."""
-        latest = self.snapshots[0]
-        if len(self.observations):
-            latest = min(latest, self.observations[0] - 1)
-        states = self._attempt.of_kind("checkpoint") + self._attempt.of_kind("snapshot")
-        usable = [item for item in states if 0 < item["t"] <= latest and not item["windowed"]]
-        return sorted(usable, key=lambda item: -item["t"])
+        self.remaining = RemainingWork(attempt, spec.snapshot_times, self._times)
 
     def resume(self, start_from: Callable[[Keys], T]) -> T | None:
         """Start from the latest whole state that can still be read, if there is one."""
         resumed = None
         failure = ""
-        for item in self._states_to_resume_from():
+        for item in self.remaining.states_to_resume_from():
             try:
                 resumed = self._team.each(partial(start_from, item))
             except UnreachableError:
@@ -100,10 +70,7 @@ class Keeping:
 
     def observed(self, series: Series) -> None:
         """Hold the rows of the series that are wanted, until they are stored."""
-        if not len(self.observations):
-            return
-        places = self.observations.searchsorted(series["t"]).clip(max=len(self.observations) - 1)
-        wanted = self.observations[places] == series["t"]
+        wanted = self.remaining.is_observed_at(series["t"])
         if wanted.any():
             self._parts.append({name: values[wanted] for name, values in series.items()})
 
@@ -132,7 +99,7 @@ class Keeping:
         self._flush()
         if kind == "checkpoint":
             self._attempt.publish(kind, t, write, follows=self.saved_t, **more)
-        elif t not in self._stored:
+        elif t not in self.remaining.stored_snapshots:
             self._attempt.publish(kind, t, write, **more)
         if whole:
             self.saved_t = t
@@ -141,11 +108,8 @@ class Keeping:
     def _verdict(self, t: int, done: float) -> tuple[str | None, bool, bool]:
         """Why to stop, if at all; whether a checkpoint is due; and whether the series is."""
         self._lease.report(t, done)
-        reason = self._lease.reason_to_stop
+        reason = self._stop.reason()
         now = time.monotonic()
-        if not reason and now - self._priority_checked_at > min(self._seconds, PRIORITY_SECONDS):
-            self._priority_checked_at = now
-            reason = "paused for a job of higher priority" if self._outranked() else None
         stale = now - self._flushed_at > max(SERIES_SECONDS, (now - self._started) / 8)
         return reason, now - self._saved_at > self._seconds, stale
 

@@ -9,7 +9,7 @@ from weylwalk.errors import DamagedError, StoreError, log
 from weylwalk.model.job import Evolution
 from weylwalk.store.base import Store
 from weylwalk.store.part_progress import PART_CHECKPOINTS, PartProgress, read_progress, write_progress
-from weylwalk_worker.service.tenure import PRIORITY_SECONDS, Interrupted, Tenure
+from weylwalk_worker.service.tenure import Interrupted, StopCheck, Tenure
 
 WORTH_SAVING_SECONDS = 1.0
 """A part that is stopped after less work than this is simply computed again."""
@@ -28,9 +28,9 @@ class PartCheckpoints:
         self._spec = spec
         self._store = store
         self._lease = lease
-        self._outranked = outranked
+        self._stop = StopCheck(lease, outranked)
         self._folder = f"jobs/{lease.job}/{PART_CHECKPOINTS}"
-        self._saved_at = self._priority_checked_at = time.monotonic()
+        self._saved_at = time.monotonic()
         self._latest: dict[int, str] = {}
         """For each part that has checkpoints, the name of the one that this worker last wrote or read."""
 
@@ -52,7 +52,7 @@ class PartCheckpoints:
         stored = set(self._store.names(self._folder))
         found = (self._load(index) for index in indices if str(index) in stored)
         progress = {part.index: part for part in found if part}
-        self._saved_at = self._priority_checked_at = time.monotonic()
+        self._saved_at = time.monotonic()
         return progress
 
     def _save(self, progress: PartProgress) -> None:
@@ -71,12 +71,8 @@ class PartCheckpoints:
 
     def pause(self, progress: Callable[[], list[PartProgress]]) -> None:
         """Save the `progress` if that is due. Raises `Interrupted` if the work is to stop here."""
-        reason = self._lease.reason_to_stop
-        now = time.monotonic()
-        if not reason and now - self._priority_checked_at > PRIORITY_SECONDS:
-            self._priority_checked_at = now
-            reason = "paused for a job of higher priority" if self._outranked() else None
-        unsaved = now - self._saved_at
+        reason = self._stop.reason()
+        unsaved = time.monotonic() - self._saved_at
         if unsaved > self._spec.checkpoint_seconds or (reason and unsaved > WORTH_SAVING_SECONDS):
             for part in progress():
                 self._save(part)

@@ -19,7 +19,7 @@ from weylwalk.store.journal import JobJournal
 from weylwalk.store.part_progress import PART_CHECKPOINTS
 from weylwalk.support.tables import Keys
 from weylwalk_worker.service.lease import Lease, Overtaken, PartLease
-from weylwalk_worker.service.tenure import PRIORITY_SECONDS, Fenced, Interrupted
+from weylwalk_worker.service.tenure import OUTRANKED, PRIORITY_SECONDS, Fenced, Interrupted
 
 PARTS = "parts"
 """The folder, in a job's own, that helpers write to."""
@@ -122,10 +122,10 @@ class Stint:
                     self._compute(work, parts)
                     patience, idle_since = time.monotonic() - started, time.monotonic()
                     if hold.wanted > len(parts) and self._colleagues.outranked():
-                        raise Interrupted("paused for a job of higher priority")
+                        raise Interrupted(OUTRANKED)
                 elif self._writing:
                     self._await_writes()
                 elif patience > PRIORITY_SECONDS and self._colleagues.outranked():
-                    raise Interrupted("paused for a job of higher priority")
+                    raise Interrupted(OUTRANKED)
                 else:
                     time.sleep(min(0.25, 0.002 + patience / 50))

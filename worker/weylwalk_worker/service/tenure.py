@@ -2,11 +2,12 @@
 
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from weylwalk.errors import log
 from weylwalk.support.tables import Keys
 
+OUTRANKED = "paused for a job of higher priority"
 PRIORITY_SECONDS = 1
 """So often a job looks whether a more urgent one waits for its worker."""
 
@@ -72,3 +73,28 @@ class Tenure:
     def check_held(self) -> None:
         if self._answer == "fenced":
             raise Fenced
+
+
+class StopCheck:
+    """Tells a job that can pause whether to: because it was told to stop, or for a more urgent job.
+
+    `outranked` asks the broker, so it is called only every so many `seconds`.
+    """
+
+    def __init__(
+        self, lease: Tenure, outranked: Callable[[], bool], seconds: float = PRIORITY_SECONDS
+    ) -> None:
+        self._lease = lease
+        self._outranked = outranked
+        self._seconds = seconds
+        self._asked_at = time.monotonic()
+
+    def reason(self) -> str | None:
+        """Why the job is to stop now, or None."""
+        if reason := self._lease.reason_to_stop:
+            return reason
+        now = time.monotonic()
+        if now - self._asked_at <= self._seconds:
+            return None
+        self._asked_at = now
+        return OUTRANKED if self._outranked() else None

@@ -116,7 +116,7 @@ class GraphController:
             listener.observed(self._series(times[observed], tallies))
 
     def run(self, snapshots: Sequence[int], after: int, listener: Listener) -> None:
-        """The last of the `snapshots` is at the job's own t. Times up to `after` are observed already."""
+        """Evolve to the last of the `snapshots`. Times up to `after` are observed already."""
         wiring, stride = self._wiring, 1
         if after < 0:
             tallies = tallies_of(self._course.probability, wiring.distance, wiring.coin < wiring.marked)
