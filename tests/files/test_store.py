@@ -147,6 +147,15 @@ def test_a_version_1_ledger_and_checkpoint_resume(processes):
     )
 
 
+def test_an_item_that_is_to_be_computed_again_is_not_read():
+    result = ww.open_result(SAMPLES / "evolution")
+    for item in result.record["items"]:
+        item["recompute"] = True
+    for use in (result.snapshot, result.observe, result.verify):
+        with pytest.raises(ww.StoreError, match="has yet to be computed again"):
+            use()
+
+
 def test_a_newer_or_altered_record_is_refused(tmp_path):
     shutil.copytree(SAMPLES / "evolution", tmp_path / "r")
     text = (tmp_path / "r/result.json").read_text()

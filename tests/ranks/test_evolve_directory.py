@@ -56,3 +56,11 @@ def test_a_resumed_ensemble_that_is_refused_keeps_its_checkpoints(processes, tmp
     assert live.wait(60) == 75
     assert "of memory" in cli("evolve", path, "--out", out, status=2, env={"WEYLWALK_MEMORY": "1e6"}).stderr
     assert list(out.glob(checkpoints))
+
+
+def test_a_series_with_a_piece_that_nobody_lists_is_completed(tmp_path):
+    work = shutil.copytree(SAMPLE / "work", tmp_path / ".weylwalk")
+    lines = (work / "journal").read_text().splitlines()
+    (work / "journal").write_text("\n".join(line for line in lines if "series:150000" not in line))
+    cli("evolve", SAMPLE / "job.toml", "--out", tmp_path)
+    assert ww.open_result(tmp_path).observe()["t"].values.tolist() == [*range(0, 600_001, 50_000)]

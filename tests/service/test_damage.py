@@ -5,6 +5,7 @@ import subprocess
 from dataclasses import replace
 
 import numpy as np
+import psutil
 import pytest
 
 import weylwalk as ww
@@ -134,6 +135,22 @@ def test_a_job_goes_back_one_checkpoint_and_keeps_the_unreadable_one(cluster, pa
     job.retry()
     until(lambda: f"{job.id} resumes from t = {checkpoints[-1]['t']}" in cluster.log.read_text())
     job.delete(force=True)
+
+
+def test_a_job_that_cannot_be_mended_fails_and_holds_up_no_other(cluster, tmp_path):
+    client = cluster.client
+    cluster.crew(1)
+    with frozen(psutil.Process(cluster.entry(cluster.workers[0])["pid"])):
+        linked = client.submit(ww.point(), t=1)
+        shutil.move(cluster.store / "jobs" / linked.id, tmp_path / "elsewhere")
+        (cluster.store / "jobs" / linked.id).symlink_to(tmp_path / "elsewhere")
+        uploaded = client.submit(np.full((2, 2, 2, 2), 0.25), t=1)
+        upload = uploaded.result(partial=True).record["job"]["initial"]["id"]
+        flip_a_bit(a_chunk_of(cluster.store / "uploads" / upload))
+    assert "leads outside the store" in linked.wait(60).reason
+    status = uploaded.wait(60)
+    assert (status.state, status.attempts) == ("failed", 1) and "submit the job again" in status.reason
+    (cluster.store / "jobs" / linked.id).unlink()
 
 
 def test_a_worker_whose_mount_is_lost_takes_no_job(processes, tmp_path):

@@ -1,11 +1,12 @@
 """Rebuilding a lost ledger from the store. It only adds what the ledger lacks, so it may run at any time."""
 
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 from weylwalk.client.identity import claim_store
-from weylwalk.errors import InputError
+from weylwalk.errors import InputError, StoreError, UnreachableError, log
 from weylwalk.model.kinds import parse_spec
 from weylwalk.queue.ledger import BATCH_ID, ID, Fields, Ledger, as_fields
 from weylwalk.queue.status import ledger_fields
@@ -37,6 +38,17 @@ class _FoundJob:
     identifier: str
     fields: Fields
     items: list[Keys]
+
+
+@contextmanager
+def _unless_unreadable() -> Iterator[None]:
+    """Log an error that concerns one folder, and go on. An outage of the whole store is still raised."""
+    try:
+        yield
+    except UnreachableError:
+        raise
+    except (StoreError, InputError) as error:
+        log.warning("%s", error)
 
 
 def _uploads_of(result: Record) -> list[str]:
@@ -100,7 +112,9 @@ class Recovery:
             if self._ledger.was_deleted(batch):
                 continue
             journal = BatchJournal(self._store, batch)
-            record = journal.read()
+            record = None
+            with _unless_unreadable():
+                record = journal.read()
             if record is None:
                 if self._lacks(batch):
                     self._report.unreadable.append(journal.prefix)
@@ -140,12 +154,19 @@ class Recovery:
             fields |= {"state": "queued", "reason": RECOVERED}
         return _FoundJob(job, fields, [item for item in journal.items() if journal.holds(item)])
 
+    def _try_job(self, job: str, entry_in_batch: Fields | None) -> _FoundJob | None:
+        """As `_read_job`, but a folder that may not be read is reported, and holds up no other."""
+        with _unless_unreadable():
+            return self._read_job(job, entry_in_batch)
+        self._report.unreadable.append(f"jobs/{job}")
+        return None
+
     def run(self) -> RecoveryReport:
         """Take in the batches, and then the jobs in the order in which they were submitted."""
         claim_store(self._ledger, self._store)
         entries = self._restore_batches()
         in_store = dict.fromkeys([*entries, *filter(ID.fullmatch, self._store.names("jobs"))])
-        read = (self._read_job(job, entries.get(job)) for job in in_store if self._lacks(job))
+        read = (self._try_job(job, entries.get(job)) for job in in_store if self._lacks(job))
         states: Counter[str] = Counter()
         for job in sorted(filter(None, read), key=lambda job: float(job.fields["submitted"])):
             items = {commit_name(item): item for item in job.items}

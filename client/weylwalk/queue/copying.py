@@ -67,7 +67,7 @@ def _copy_uncopied(ledger: Ledger, store: Store) -> int:
     for identifier in due:
         try:
             copy_to_store(ledger, store, identifier)
-        except WeylwalkError as error:
+        except Exception as error:  # One entry that cannot be copied must not end the thread.
             log.warning("the journal of %s is not up to date yet: %s", identifier, error)
     return len(due)
 
@@ -82,6 +82,8 @@ def keep_copying(ledger: Ledger, store: Store) -> None:
                     continue
             except WeylwalkError:
                 pass  # The broker is away, which others report.
+            except Exception:
+                log.exception("copying the journals failed, and goes on")
             time.sleep(_PAUSE_SECONDS)
 
     threading.Thread(target=work, name="journals", daemon=True).start()

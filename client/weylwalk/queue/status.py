@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+from weylwalk.store.items import TRANSIENT_KINDS
 from weylwalk.support.tables import Keys
 from weylwalk.support.units import time_text
 from weylwalk.support.version import __version__
@@ -121,7 +122,7 @@ def ledger_fields(kind: str, keys: Mapping[str, object], **more: object) -> Keys
 
 def result_record(identifier: str, fields: Mapping[str, str], items: Sequence[Mapping[str, object]]) -> Keys:
     status = Status.of(identifier, fields)
-    transient = ("checkpoint", "part") if status.state == "done" else ("checkpoint",)
+    transient = TRANSIENT_KINDS if status.state == "done" else ("checkpoint",)
     return {
         "format": "weylwalk-result",
         "package_version": fields.get("package_version", __version__),

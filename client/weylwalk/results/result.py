@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from weylwalk.errors import InputError, JobError, OutOfRangeError, StoreError
+from weylwalk.errors import DamagedError, InputError, JobError, OutOfRangeError, StoreError
 from weylwalk.model.arguments import as_flag, as_whole
 from weylwalk.model.coefficients import Amplitude
 from weylwalk.model.drift import is_sure_to_step, warn_of_rounding
@@ -77,6 +77,10 @@ class Result:
     def _group(self, item: Record) -> Group:
         if self._store is None:
             raise InputError("this result is held in memory and has no stored files")
+        if item.get("recompute"):
+            raise DamagedError(
+                f"{item['path']} of {self.record['id']} is damaged or outdated, and has yet to be computed again"
+            )
         return Group(self._store, self._prefix + item["path"], item["checksum"])
 
     def _only(self, kind: str) -> Group:

@@ -6,7 +6,7 @@ Each entry is a small file of its own, since S3 cannot append. docs/storage.md d
 import re
 from collections.abc import Iterable, Mapping
 
-from weylwalk.errors import StoreError, UnreachableError
+from weylwalk.errors import DamagedError
 from weylwalk.store.base import Store
 from weylwalk.store.group import Group
 from weylwalk.store.items import commit_name
@@ -17,22 +17,20 @@ JOB_RECORD = "job.json"
 COMMITS = "commits"
 BATCHES = "batches"
 
-_PASSING_FIELDS = re.compile(r"token|pid|lease|rate|eta|cancel|shared|deaths|sequence|revision")
+_TRANSIENT_FIELDS = re.compile(r"token|pid|lease|rate|eta|cancel|shared|deaths|sequence|revision")
 """The fields of a job that mean nothing in another ledger."""
 
 
 def _read_record(store: Store, key: str) -> Record | None:
-    """The record, or None if it is missing or cannot be read."""
+    """The record, or None if it is missing or damaged."""
     try:
         return decode_record(store.get(key), key)
-    except UnreachableError:
-        raise
-    except StoreError:
+    except DamagedError:
         return None
 
 
-def _lasting(fields: Mapping[str, str]) -> dict[str, str]:
-    return {name: value for name, value in fields.items() if not _PASSING_FIELDS.fullmatch(name)}
+def _persistent_fields(fields: Mapping[str, str]) -> dict[str, str]:
+    return {name: value for name, value in fields.items() if not _TRANSIENT_FIELDS.fullmatch(name)}
 
 
 class JobJournal:
@@ -49,7 +47,7 @@ class JobJournal:
 
     def write_entry(self, fields: Mapping[str, str]) -> None:
         """Copy the job's fields from the ledger."""
-        record = {"format": "weylwalk-job", "fields": _lasting(fields)}
+        record = {"format": "weylwalk-job", "fields": _persistent_fields(fields)}
         self._store.put(f"{self._prefix}/{JOB_RECORD}", encode_record(record))
 
     def result(self) -> Record | None:
@@ -109,9 +107,7 @@ class JobJournal:
         """Whether the item's group is in the store, judged by its manifest."""
         try:
             Group(self._store, f"{self._prefix}/{item['path']}", item.get("checksum"))
-        except UnreachableError:
-            raise
-        except StoreError:
+        except DamagedError:
             return False
         return True
 
@@ -132,8 +128,8 @@ class BatchJournal:
 
     def write(self, batch: Keys, entries: Mapping[str, Mapping[str, str]]) -> None:
         """Copy the batch's record and its jobs' fields from the ledger."""
-        lasting = {job: _lasting(fields) for job, fields in entries.items()}
-        record = {"format": "weylwalk-batch-journal", "batch": batch, "entries": lasting}
+        persistent = {job: _persistent_fields(fields) for job, fields in entries.items()}
+        record = {"format": "weylwalk-batch-journal", "batch": batch, "entries": persistent}
         self._store.put(f"{self.prefix}/{BATCH_RECORD}", encode_record(record))
 
     def note_deleted(self, job: str) -> None:

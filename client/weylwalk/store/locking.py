@@ -2,6 +2,7 @@
 
 import json
 import os
+import secrets
 import socket
 import threading
 import time
@@ -66,8 +67,7 @@ def _acquire_by_file(path: Path, stack: ExitStack) -> bool:
     """Create the holder's file, and rewrite it as a heartbeat for as long as the directory is held."""
     import psutil
 
-    if _holder_has_died(path):
-        path.unlink(missing_ok=True)
+    _remove_if_abandoned(path)
     try:
         file = stack.enter_context(path.open("xb", buffering=0))
     except FileExistsError:
@@ -92,13 +92,27 @@ def _acquire_by_file(path: Path, stack: ExitStack) -> bool:
         released.set()
         heartbeat.join()
         with suppress(OSError):
-            path.unlink()
+            # A process that was suspended for long may have been replaced.
+            if os.path.samestat(path.stat(), os.fstat(file.fileno())):
+                path.unlink()
 
     write_beat(0)
     heartbeat = threading.Thread(target=keep_beating, daemon=True)
     heartbeat.start()
     stack.callback(release)
     return True
+
+
+def _remove_if_abandoned(path: Path) -> None:
+    """Remove a dead holder's file. Of two processes that both find it dead, the slower one removes nothing."""
+    with suppress(FileNotFoundError), path.open("rb") as judged:
+        if not _holder_has_died(path):
+            return
+        taken = path.rename(path.with_name(f"{path.name}.{secrets.token_hex(4)}"))
+        if os.path.samestat(taken.stat(), os.fstat(judged.fileno())):
+            taken.unlink()
+        else:
+            taken.rename(path)
 
 
 def _holder_has_died(path: Path) -> bool:

@@ -15,7 +15,7 @@ from weylwalk_worker.backends.team import ALONE, Team
 from weylwalk_worker.service.tenure import Tenure
 
 MAX_REPAIRS = 3
-"""So many times in a row, a job that finds its own data damaged computes that again. Then it fails."""
+"""So many times, a job that finds its own data damaged computes that again. Then it fails."""
 
 T_co = TypeVar("T_co", bound=Tenure, covariant=True)
 

@@ -5,7 +5,7 @@ import time
 from contextlib import suppress
 from dataclasses import asdict
 
-from weylwalk.errors import DamagedError, StoreError, UnreachableError, WeylwalkError, log
+from weylwalk.errors import DamagedError, InputError, StoreError, UnreachableError, WeylwalkError, log
 from weylwalk.model.exact import AmplitudeJob, TableJob
 from weylwalk.model.graphs.job import GraphJob
 from weylwalk.model.job import Evolution
@@ -14,6 +14,7 @@ from weylwalk.queue.copying import copy_to_store
 from weylwalk.queue.ledger import Fields
 from weylwalk.queue.status import result_record
 from weylwalk.store.base import Store
+from weylwalk.store.group import Group
 from weylwalk.store.items import commit_name, result_items
 from weylwalk.store.journal import JobJournal
 from weylwalk.store.records import RECORD, encode_record
@@ -56,7 +57,7 @@ class Run:
             self._withdraw()
         except RankDied as error:
             log.warning("%s %s", self._job, error)
-            self._wake_if_queued(self._ledger.bury(self._lease.claim, str(error)))
+            self._after_release(self._ledger.bury(self._lease.claim, str(error)))
         except Exception as error:
             if raised_by_gpu(error) or isinstance(error, RankGpuFailed):
                 self._gpu_failed(error)
@@ -99,7 +100,7 @@ class Run:
         log.info("%s is done: %s on the %s, %.3g s", job, plan.method, plan.device.upper(), timings["total"])
 
     def _fill_gaps_in_ledger(self, attempt: Attempt[Lease]) -> None:
-        """A broker that has restarted may have lost its latest commits, and yet kept the claim."""
+        """Commit again what the ledger lacks: a broker that restarts may lose commits, yet keep the claim."""
         listed = {commit_name(item): item for item in self._ledger.with_items(self._job)[1]}
         self._lease.recommit(
             [item for item in result_items(attempt.items) if listed.get(commit_name(item)) != item]
@@ -135,7 +136,7 @@ class Run:
         else:
             EvolutionRun(attempt, spec, self._plan.method, self._colleagues.outranked).run(backend)
 
-    def _wake_if_queued(self, state: str) -> None:
+    def _after_release(self, state: str) -> None:
         if state == "queued":
             self._colleagues.call()
         elif state:
@@ -145,17 +146,29 @@ class Run:
 
     def _copy_entry(self) -> None:
         """Note in the journal that the job has ended. If that fails now, it is tried again later."""
-        with suppress(StoreError):
+        with suppress(StoreError, InputError):
             copy_to_store(self._ledger, self._store, self._job)
 
     def _hand_back(self, reason: str, **fields: str) -> None:
         log.info("%s: %s", self._job, reason)
-        self._wake_if_queued(self._ledger.release(self._lease.claim, reason, fields))
+        self._after_release(self._ledger.release(self._lease.claim, reason, fields))
+
+    def _damage_in_uploads(self) -> DamagedError | None:
+        """What is wrong with the job's uploads, if anything. No worker can compute those again."""
+        with suppress(UnreachableError):
+            for upload in self._ledger.uploads_of([self._job]):
+                try:
+                    Group(self._store, f"uploads/{upload}").verify()
+                except DamagedError as error:
+                    return error
+        return None
 
     def _repair(self, error: DamagedError) -> None:
-        """Leave it to the next try, which computes what is marked or missing."""
+        """Hand back a job that has met damage, so that its next try computes what is marked or missing."""
         repairs = int(self._ledger.job(self._job).get("repairs", 0)) + 1
-        if repairs > MAX_REPAIRS:
+        if upload_error := self._damage_in_uploads():
+            self._fail(StoreError(f"an input cannot be read, so submit the job again: {upload_error}"))
+        elif repairs > MAX_REPAIRS:
             self._fail(error)
         else:
             lost_work = f"damaged data had to be computed again: {error}"[:1000]
@@ -165,7 +178,7 @@ class Run:
         """A dead GPU counts as a death, since the job may be what kills it."""
         reason = f"the GPU failed: {error if isinstance(error, RankGpuFailed) else error_text(error)}"
         if release_gpu():
-            self._wake_if_queued(self._ledger.bury(self._lease.claim, f"lost its GPU: {error_text(error)}"))
+            self._after_release(self._ledger.bury(self._lease.claim, f"lost its GPU: {error_text(error)}"))
         elif self._spec.device == "auto":
             self._hand_back(reason, gpu_failure=reason)
         else:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 
-from weylwalk.errors import UnreachableError, log
+from weylwalk.errors import InputError, StoreError, UnreachableError, log
 from weylwalk.queue.copying import keep_copying
 from weylwalk.queue.ledger import Claim, Ledger
 from weylwalk.queue.messages import Messenger
@@ -95,7 +95,7 @@ class Worker:
             before = signal.signal(signal.SIGTERM, lambda *_: self._stopping.set())
             try:
                 yield
-            except UnreachableError as error:
+            except StoreError as error:
                 if not self._presence.store_problem:
                     log.warning("%s takes no job for now: %s", self._config.name, error)
                 self._presence.store_problem = str(error)
@@ -120,7 +120,12 @@ class Worker:
             self._presence.job = pick.job
             if pick.running:
                 return pick, None
-            stored_epoch = JobJournal(self._store, pick.job).last_epoch()
+            try:
+                stored_epoch = JobJournal(self._store, pick.job).last_epoch()
+            except UnreachableError:
+                raise
+            except (StoreError, InputError):
+                stored_epoch = 0  # The try meets the same error, and fails the job with it.
             claim = self._ledger.claim(
                 pick.job, pick.epoch, self._config.name, self._config.lease, stored_epoch
             )

@@ -11,7 +11,7 @@ from weylwalk_worker.service.attempt import Attempt
 from weylwalk_worker.service.ensembles import EnsembleWork, assemble, is_assembled, sound_parts
 from weylwalk_worker.service.part_checkpoints import PartCheckpoints
 from weylwalk_worker.service.sharing import PARTS
-from weylwalk_worker.service.tenure import Tenure
+from weylwalk_worker.service.tenure import Interrupted, Tenure
 
 
 def run_parts(attempt: Attempt[Tenure], spec: Evolution, backend: Backend) -> None:
@@ -27,12 +27,16 @@ def run_parts(attempt: Attempt[Tenure], spec: Evolution, backend: Backend) -> No
     own = {"worker": f"rank {team.rank}", "device": backend.name, "tile": work.tile}
     width, missing = max(team.gather(lambda: work.width)), [n for n in range(work.count) if n not in stored]
 
-    def compute(parts: list[int]) -> list[Keys]:
-        paths = {part: f"{PARTS}/{part}-e{lease.epoch}.zarr" for part in parts}
-        return [
-            write(attempt.store, f"{attempt.prefix}/{paths[part]}") | own | {"path": paths[part]}
-            for part, write in work.compute(parts)
-        ]
+    def compute(parts: list[int]) -> tuple[list[Keys], str]:
+        """The items of the parts that were finished, and why the work was interrupted, if it was."""
+        finished = []
+        try:
+            for part, write in work.compute(parts):
+                path = f"{PARTS}/{part}-e{lease.epoch}.zarr"
+                finished.append(write(attempt.store, f"{attempt.prefix}/{path}") | own | {"path": path})
+        except Interrupted as stop:
+            return finished, str(stop)
+        return finished, ""
 
     def commit(items: list[Keys]) -> None:
         for item in items:
@@ -42,8 +46,10 @@ def run_parts(attempt: Attempt[Tenure], spec: Evolution, backend: Backend) -> No
     for start in range(0, len(missing), width * team.size):
         own_parts = missing[start : start + width * team.size][team.rank :: team.size]
         shares = team.gather(partial(compute, own_parts))
-        team.first(partial(commit, [item for share in shares for item in share]))
-        for part in own_parts:
-            work.stored(part)
+        team.first(partial(commit, [item for items, _ in shares for item in items]))
+        for item in shares[team.rank][0]:
+            work.stored(item["index"])
+        if reason := next((reason for _, reason in shares if reason), None):
+            raise Interrupted(reason)
     alone = Attempt(attempt.store, lease, attempt.items)
     team.first(lambda: assemble(alone, Parts(work.division.outputs, [*stored.values()], attempt.open)))

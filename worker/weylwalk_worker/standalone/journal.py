@@ -1,7 +1,6 @@
 """What takes the ledger's place for one job: a file with a line of JSON for each try and each commit."""
 
 import json
-import os
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -9,7 +8,7 @@ from pathlib import Path
 
 from weylwalk.store.group import FORMAT_VERSION, require_version
 from weylwalk.store.items import commit_name, supersedes
-from weylwalk.store.local import explained, sync_directory
+from weylwalk.store.local import explained, sync, sync_directory
 from weylwalk.support.tables import Keys
 from weylwalk_worker.service.tenure import Tenure
 
@@ -37,7 +36,7 @@ class Journal(Tenure):
         with explained(self._path), self._path.open("ab") as file:
             file.write(b"\n" + json.dumps(entry).encode())
             file.flush()
-            os.fsync(file.fileno())
+            sync(file.fileno())
 
     def begin(self, **notes: object) -> None:
         self.tries.append({"format_version": FORMAT_VERSION, "started": time.time(), **notes})
@@ -53,6 +52,7 @@ class Journal(Tenure):
 
     def commit(self, item: Keys, superseded: Sequence[Keys] = ()) -> None:
         """Append the item. Which ones it supersedes is worked out again when the journal is read."""
+        # Version 1 of the format has the name, though it follows from the item.
         self._append({"name": commit_name(item), "item": item})
         self._take(item)
 
