@@ -1,4 +1,4 @@
-"""The gateway refuses orders that are ill-formed, and holds little for a download that stalls."""
+"""The gateway refuses requests that are ill-formed, and holds little for a download that stalls."""
 
 import socket
 import zipfile
@@ -29,7 +29,7 @@ def test_gc_takes_only_a_number_of_seconds_for_an_age(http, age):
 
 
 @pytest.mark.parametrize("route", ["gc", "recover", "verify", "journal"])
-def test_every_order_needs_the_token(http, route):
+def test_every_request_needs_the_token(http, route):
     assert http.post(f"/v1/{route}", json={}, headers={"Authorization": "Bearer wrong"}).status_code == 401
 
 

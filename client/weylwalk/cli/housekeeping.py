@@ -42,7 +42,7 @@ def _collect(client: "Client", older_than: float | None, remove: bool) -> Keys:
         except DeniedError:
             if not client._connection.gateway:
                 raise
-    return client._gateway.carry_out("gc", {"older_than": older_than, "remove": remove})
+    return client._gateway.post("gc", {"older_than": older_than, "remove": remove})
 
 
 @click.command()
@@ -77,7 +77,7 @@ def _recover(client: "Client", store: str | None) -> Keys:
     from weylwalk.store.opening import open_store
 
     if client._connection.gateway and not store:
-        return client._gateway.carry_out("recover", {})
+        return client._gateway.post("recover", {})
     location = store or client._connection.store or client._ledger.settings().get("store")
     if not location:
         raise InputError("the ledger no longer names its store: pass --store with its directory or s3:// URL")

@@ -68,7 +68,7 @@ class Collector:
                 )
 
     def _uploads(self) -> Iterator[Garbage]:
-        """A job that the ledger lacks may need any of them."""
+        """The uploads that no job uses. There are none while the ledger lacks a job, which may need any."""
         if self._unknown:
             return
         for name in self._store.entries("uploads"):
@@ -84,7 +84,7 @@ class Collector:
             yield prefix, name
 
     def _of_job(self, job: str, fields: Fields, items: Sequence[Keys]) -> Iterator[Garbage]:
-        """A ledger that has lost its tail lacks some commits, so the journal is asked too."""
+        """The garbage in a job's folder. The journal is asked too, since a ledger may have lost commits."""
         garbage = list(self._unlisted(f"jobs/{job}", fields, items))
         if any(found.kind == _ATTEMPTS for found in garbage):
             noted = JobJournal(self._store, job).items()
@@ -113,7 +113,7 @@ class Collector:
                 yield Garbage(_ATTEMPTS, places)
 
     def _job_folders(self) -> Iterator[Garbage]:
-        """A job that the ledger does not know is kept, since the ledger may have been lost."""
+        """The garbage of all jobs. A job that the ledger lacks is kept, unless its deletion is on record."""
         for job in filter(ID.fullmatch, self._store.names("jobs")):
             if job in self._expiring:
                 continue
@@ -126,7 +126,7 @@ class Collector:
                 self._unknown.add(job)
 
     def _batch_folders(self) -> Iterator[Garbage]:
-        """The jobs of a batch that the ledger lacks may have no folders of their own yet."""
+        """The journals of deleted batches. The jobs of one that the ledger lacks count as unknown."""
         for batch in filter(BATCH_ID.fullmatch, self._store.names(BATCHES)):
             if self._ledger.was_deleted(batch):
                 yield Garbage(_ATTEMPTS, [(BATCHES, batch)])

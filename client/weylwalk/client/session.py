@@ -104,7 +104,7 @@ class Session:
         from weylwalk.store.remote import GatewayStore
 
         if isinstance(self._store, GatewayStore):
-            return self._store.carry_out("verify", {"ids": list(jobs)})["damaged"]
+            return self._store.post("verify", {"ids": list(jobs)})["damaged"]
         return damaged_jobs(self._ledger, self._store, jobs)
 
     def _check_service(self) -> None:

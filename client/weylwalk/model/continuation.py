@@ -82,7 +82,7 @@ def _clock_restarts(earlier: Evolution | None, spec: Evolution, t: int) -> bool:
 
 
 def _comparable(value: object) -> object:
-    """An upload's id need not follow from its content, so only its sites can be compared."""
+    """The value with each upload replaced by its sites, since its id need not follow from its content."""
     if isinstance(value, tuple):
         return tuple(map(_comparable, value))
     if isinstance(value, Upload):
@@ -123,7 +123,7 @@ def _earlier_job(state: State) -> Evolution | None:
 
 
 def warn_of_discontinuity(spec: Evolution, state: State, source: str) -> None:
-    """`spec` starts from `state`, which messages call `source`."""
+    """Warn if the job does not carry on the one that made its start `state`, which is called `source`."""
     earlier = _earlier_job(state)
     same_steps = earlier is not None and _step_from(earlier, state.t) == _step_from(spec, 0)
     changes = list(_changes(earlier, spec)) if earlier and not same_steps else []

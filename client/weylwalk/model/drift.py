@@ -57,7 +57,7 @@ def warn_of_rounding(spec: Evolution) -> None:
 
 
 def _warn_of_defect(spec: Evolution) -> None:
-    """The defect of a custom walk cannot be repaired unless it is that of a single coin."""
+    """Warn of a custom walk that is not quite unitary. Only a single coin's defect can be repaired."""
     if not isinstance(spec.walk, Custom) or unitary.TOLERANCE * spec.t <= DEFECT_DRIFT:
         return
     defect = spec.walk.stencil().defect()

@@ -39,15 +39,15 @@ local function changed()
     want_copy(id)
 end
 
-local function own(pair) return pair[get('needs') and 2 or 1] end
+local function index_for_job(pair) return pair[get('needs') and 2 or 1] end
 
-local function leave(pair)
+local function remove_from_both(pair)
     for _, index in ipairs(pair) do redis.call('ZREM', index, id) end
 end
 
 -- A job keeps its place in the queue: by priority, and then by order of submission.
 local function line_up()
-    redis.call('ZADD', own(QUEUES), string.format('%.0f', (9 - get('priority')) * 1e12 + get('sequence')), id)
+    redis.call('ZADD', index_for_job(QUEUES), string.format('%.0f', (9 - get('priority')) * 1e12 + get('sequence')), id)
 end
 
 local function end_try(outcome)
@@ -56,7 +56,7 @@ end
 
 local function enqueue(reason)
     end_try(reason)
-    leave(LEASES)
+    remove_from_both(LEASES)
     set('state', 'queued', 'reason', reason, 'worker', '')
     redis.call('HDEL', job, 'rate', 'eta', 'finished', 'refused')
     line_up()
@@ -64,8 +64,8 @@ end
 
 local function finish(state, reason)
     end_try(reason == '' and state or reason)
-    leave(LEASES)
-    leave(QUEUES)
+    remove_from_both(LEASES)
+    remove_from_both(QUEUES)
     set('state', state, 'reason', reason, 'finished', stamp)
     redis.call('HDEL', job, 'eta', 'cancel')
     -- A job that is done has written its result, which says so.
@@ -99,11 +99,11 @@ local on_job = {}
 function on_job.claim(epoch, worker, pid, token, seconds, release, stored)
     if holds(token) then return tonumber(get('epoch')) end
     if get('state') ~= 'queued' or get('epoch') ~= epoch then return 0 end
-    leave(QUEUES)
+    remove_from_both(QUEUES)
     set('needs', release)
     redis.call('SADD', KNOWN, id)
     if get('batch') and redis.call('SADD', KNOWN, get('batch')) == 1 then want_copy(get('batch')) end
-    redis.call('ZADD', own(LEASES), now + seconds, id)
+    redis.call('ZADD', index_for_job(LEASES), now + seconds, id)
     set('state', 'running', 'worker', worker, 'pid', pid, 'token', token, 'lease', seconds, 'reason', '')
     redis.call('HSETNX', job, 'started', stamp)
     redis.call('HINCRBY', job, 'attempts', 1)
@@ -117,7 +117,7 @@ local function refusal() return forgotten() and 'forgotten' or 'fenced' end
 
 function on_job.renew(token, seconds, fields)
     if not holds(token) then return refusal() end
-    redis.call('ZADD', own(LEASES), now + seconds, id)
+    redis.call('ZADD', index_for_job(LEASES), now + seconds, id)
     update(fields)
     return get('cancel') and 'cancel' or 'ok'
 end
@@ -166,15 +166,15 @@ end
 
 -- The caller has been in touch with the broker from `since` on. Before that, the holder may have been cut off too.
 function on_job.reap(since, reason)
-    if get('state') ~= 'running' then leave(LEASES); return '' end
-    if tonumber(redis.call('ZSCORE', own(LEASES), id) or 0) > now then return '' end
+    if get('state') ~= 'running' then remove_from_both(LEASES); return '' end
+    if tonumber(redis.call('ZSCORE', index_for_job(LEASES), id) or 0) > now then return '' end
     if now - since < tonumber(get('lease') or 0) then return '' end
     return count_death(reason)
 end
 
 -- A client of weylwalk 0.1 or 0.2 that cancels or deletes a job leaves it in the queue that it does not know.
 function on_job.unqueue_ended()
-    if get('state') ~= 'queued' and get('state') ~= 'running' then leave(QUEUES) end
+    if get('state') ~= 'queued' and get('state') ~= 'running' then remove_from_both(QUEUES) end
     return 1
 end
 
@@ -200,7 +200,7 @@ local function is_open() return get('state') == 'running' and not get('cancel') 
 local function offer()
     if get('state') ~= 'running' then return end
     if is_open() and get('shared') == '1' and redis.call('ZCOUNT', parts, '-inf', now) > 0 then return line_up() end
-    leave(QUEUES)
+    remove_from_both(QUEUES)
 end
 
 function on_job.want_parts(token, indices, fields)
@@ -245,7 +245,7 @@ function on_job.commit_part(index, entry)
 end
 
 -- Sets fields for a worker that holds parts of the job, and so has no token.
-function on_job.note_of_parts(fields)
+function on_job.set_fields_without_claim(fields)
     if not get('state') or get('state') == 'done' then return 0 end
     update(fields)
     return 1
@@ -425,8 +425,8 @@ function operations.delete(ids, batch, force)
         for _, upload in ipairs(cjson.decode(get('uploads') or '[]')) do
             redis.call('SREM', 'weylwalk:upload:' .. upload, id)
         end
-        leave(QUEUES)
-        leave(LEASES)
+        remove_from_both(QUEUES)
+        remove_from_both(LEASES)
         redis.call('ZREM', ALL, id)
         forget_key(get('key'), id)
         return redis.call('DEL', job, items, parts)
@@ -473,7 +473,9 @@ end
 -- `revision` is the one that was copied, or 'absent'. Answers 0 if that is out of date, and must be copied again.
 function operations.copied(identifier, revision)
     choose(identifier)
-    if revision ~= (exists(identifier) and (get('revision') or '') or 'absent') then
+    local present_revision = 'absent'
+    if exists(identifier) then present_revision = get('revision') or '' end
+    if revision ~= present_revision then
         want_copy(identifier)
         return 0
     end

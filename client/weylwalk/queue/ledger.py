@@ -320,9 +320,9 @@ class Ledger(WorkerRegistry):
         """Record a stored part. It is "fenced" if it is not wanted, as when another worker was first."""
         return self._do("commit_part", job, part, json.dumps(item) if item else "")
 
-    def note_of_parts(self, job: str, fields: Mapping[str, object]) -> None:
+    def set_fields_without_claim(self, job: str, fields: Mapping[str, object]) -> None:
         """Set fields of a job for a worker that holds some of its parts, and so has no claim."""
-        self._do("note_of_parts", job, _fields(fields))
+        self._do("set_fields_without_claim", job, _fields(fields))
 
     def release_parts(self, job: str, parts: Sequence[int]) -> None:
         self._do("release_parts", job, json.dumps(parts))

@@ -31,9 +31,9 @@ class GatewayStore(Store):
             raise MissingError(f"{key} is missing from the store at {self.location}")
         return self._checked(response)
 
-    def carry_out(self, route: str, order: Keys) -> Keys:
+    def post(self, route: str, body: Keys) -> Keys:
         """Have the gateway do some work next to the data, however long that takes, and return its report."""
-        response = self._send("POST", route, json=order, timeout=httpx.Timeout(None, connect=5))
+        response = self._send("POST", route, json=body, timeout=httpx.Timeout(None, connect=5))
         if response.status_code == 404:
             raise ServiceError(f"the gateway at {self.location} has no /v1/{route}: upgrade its weylwalk")
         return self._checked(response).json()

@@ -58,7 +58,9 @@ def leased_work(
 ) -> EnsembleWork:
     """The ensemble's work for a worker of the service, whether it leads or helps."""
     checkpoints = PartCheckpoints(spec, store, hold, colleagues.outranked)
-    return EnsembleWork(spec, hold.ledger.job(hold.job), store, backend, checkpoints, hold.check_wanted)
+    return EnsembleWork(
+        spec, hold.ledger.job(hold.job), store, backend, checkpoints, hold.check_not_overtaken
+    )
 
 
 def sound_parts(attempt: Attempt[Tenure]) -> list[Keys]:

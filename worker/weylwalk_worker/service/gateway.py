@@ -49,19 +49,19 @@ _HEADERS = {
 """Of every answer."""
 
 
-class _CollectOrder(BaseModel, strict=True):
+class _CollectBody(BaseModel, strict=True):
     older_than: Annotated[float, Field(ge=0)] | None
     remove: bool
 
 
-class _IdsOrder(BaseModel, strict=True):
+class _IdsBody(BaseModel, strict=True):
     ids: list[Annotated[str, Field(pattern=r"^(batch-)?[0-9a-f]{16}$")]]
 
 
-Order = TypeVar("Order", bound=BaseModel)
+Body = TypeVar("Body", bound=BaseModel)
 
 
-async def _order(request: Request, kind: type[Order], example: str) -> Order:
+async def _parse_body(request: Request, kind: type[Body], example: str) -> Body:
     """Parse the body of a request. The error for a wrong one shows the `example`."""
     try:
         return kind.model_validate_json(await request.body())
@@ -107,9 +107,9 @@ class Gateway:
         """Run `gc`."""
         from weylwalk.client.garbage import Collector
 
-        order = await _order(request, _CollectOrder, '{"older_than": 86400, "remove": false}')
-        collector = await run_in_threadpool(Collector, self._ledger, self._store, order.older_than)
-        return JSONResponse(await run_in_threadpool(collector.collect, remove=order.remove))
+        body = await _parse_body(request, _CollectBody, '{"older_than": 86400, "remove": false}')
+        collector = await run_in_threadpool(Collector, self._ledger, self._store, body.older_than)
+        return JSONResponse(await run_in_threadpool(collector.collect, remove=body.remove))
 
     async def recover(self, request: Request) -> Response:
         """Run `recover`."""
@@ -119,14 +119,14 @@ class Gateway:
 
     async def verify(self, request: Request) -> Response:
         """Read through the data of some jobs, and name those that are damaged."""
-        order = await _order(request, _IdsOrder, '{"ids": ["8d9b55215492f9e4"]}')
-        damaged = await run_in_threadpool(damaged_jobs, self._ledger, self._store, order.ids)
+        body = await _parse_body(request, _IdsBody, '{"ids": ["8d9b55215492f9e4"]}')
+        damaged = await run_in_threadpool(damaged_jobs, self._ledger, self._store, body.ids)
         return JSONResponse({"damaged": damaged})
 
     async def journal(self, request: Request) -> Response:
         """Bring the journals of some jobs and batches up to date, for a client that has changed them."""
-        order = await _order(request, _IdsOrder, '{"ids": ["8d9b55215492f9e4"]}')
-        for identifier in order.ids:
+        body = await _parse_body(request, _IdsBody, '{"ids": ["8d9b55215492f9e4"]}')
+        for identifier in body.ids:
             await run_in_threadpool(copy_to_store, self._ledger, self._store, identifier)
         return Response(status_code=204)
 

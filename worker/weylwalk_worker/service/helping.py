@@ -19,7 +19,7 @@ def _take_parts(pick: Pick, hold: PartLease, store: Store, colleagues: Colleague
     spec, backend = pick.spec, load_backend(pick.plan.device)
     work: Work
     if isinstance(spec, TableJob):
-        work = TableWork(spec, store, backend, hold.check_needed)
+        work = TableWork(spec, store, backend, hold.check_not_stopped_or_overtaken)
     else:
         assert isinstance(spec, Evolution)
         work = leased_work(spec, hold, store, backend, colleagues)

@@ -124,7 +124,7 @@ def _clear_after_last_client(ledger: Ledger) -> None:
         ledger.withdraw(name)
 
 
-def _mind_lost_ledger(ledger: Ledger, store: Store, *, private: bool) -> None:
+def _recover_or_warn(ledger: Ledger, store: Store, *, private: bool) -> None:
     """Notice an empty ledger beside a store that has jobs. A private service has nobody else to mend that."""
     if ledger.all_ids():
         return
@@ -166,7 +166,7 @@ def serve(options: ServeOptions, workers: WorkerOptions) -> None:
             inside = _connection(options, kept, _EVERYWHERE.get(options.host, options.host))
             ledger = await_broker(supervisor, inside.broker)
             store_id = join_store(ledger, inside.store or "", owner=True)
-            _mind_lost_ledger(ledger, open_store(inside.store or ""), private=options.embedded)
+            _recover_or_warn(ledger, open_store(inside.store or ""), private=options.embedded)
             if options.embedded:
                 _clear_after_last_client(ledger)
             names = start_workers(supervisor, ledger, inside, store_id, workers, alone=options.embedded)

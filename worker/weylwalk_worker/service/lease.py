@@ -139,18 +139,18 @@ class PartLease(Hold):
         return parts
 
     def note_progress(self) -> None:
-        self.ledger.note_of_parts(self.job, {"deaths": 0})
+        self.ledger.set_fields_without_claim(self.job, {"deaths": 0})
 
     def note_lost_work(self, explanation: str) -> None:
         super().note_lost_work(explanation)
-        self.ledger.note_of_parts(self.job, {"lost_work": explanation[:1000]})
+        self.ledger.set_fields_without_claim(self.job, {"lost_work": explanation[:1000]})
 
-    def check_needed(self) -> None:
+    def check_not_stopped_or_overtaken(self) -> None:
         """As `check`, for whatever computes the parts that were taken last."""
         self.check()
-        self.check_wanted()
+        self.check_not_overtaken()
 
-    def check_wanted(self) -> None:
+    def check_not_overtaken(self) -> None:
         """Raise if the parts that were taken last are no longer wanted, but not if the job is to stop."""
         self.check_held()
         if self._latest and self._latest <= self._gone:

@@ -85,7 +85,7 @@ def run_table(attempt: Attempt[Lease], spec: TableJob, backend: Backend, colleag
     if spec.share or attempt.of_kind("table"):
         return
     lease, hold = attempt.lease, attempt.lease.on_parts()
-    work = TableWork(spec, attempt.store, backend, hold.check_needed)
+    work = TableWork(spec, attempt.store, backend, hold.check_not_stopped_or_overtaken)
     planes, hold.heard = work.planes, partial(attempt.report_parts, spec.t, len(work.planes.k1), 0.75)
     if missing := [k1 for k1 in planes.k1 if not planes.cached(k1)]:
         seconds = table_seconds(spec.t) * len(missing) / (spec.t // 2 + 1)

@@ -69,12 +69,13 @@ def _parse(rows: Sequence[Row], columns: Columns) -> _Edges:
 def _header_place(rows: Sequence[Row]) -> int | None:
     """The index of the row that is a header, if there is one.
 
-    A header has the usual names, or stands above numbers, or has no name for the column of an index.
+    A header has the usual names, as `source,target` has; or it stands above numbers, as `a,b` above `1,2`;
+    or it has no name for the column of an index, as pandas's `,0,1`.
     """
     for place, (_, fields) in enumerate(rows[:HEAD_ROWS]):
         usual = [name for name in fields if names_an_end(name)]
-        others = (own for _, own in islice(rows, place + 1, None) if own != fields)
-        if len(usual) >= 2 and not any(name in own for own in others for name in usual):
+        others = (row for _, row in islice(rows, place + 1, None) if row != fields)
+        if len(usual) >= 2 and not any(name in row for row in others for name in usual):
             return place
         if fields and all(map(_NUMERAL.fullmatch, fields)):
             break
@@ -87,7 +88,7 @@ def _header_place(rows: Sequence[Row]) -> int | None:
         return place if is_default or not all(map(NUMBER.fullmatch, names)) else None
     if any(map(NUMBER.fullmatch, fields[:2])):
         return None
-    later = {end for _, own in rows[place + 1 :] for end in own[:2]}
+    later = {end for _, row in rows[place + 1 :] for end in row[:2]}
     if later and all(map(NUMBER.fullmatch, later)) and not any(map(NUMBER.fullmatch, fields)):
         return place
     if not later & {*fields[:2]}:
@@ -104,7 +105,7 @@ def _warn_of_edges_above(rows: Sequence[Row], place: int) -> None:
     """What stands above a header is taken for titles, so say if one of them shares a label with the edges."""
     for number, fields in rows[:place]:
         if len(fields) == len(rows[place][1]) and any(
-            end in own for other, own in rows if other != number for end in fields[:2] if end
+            end in row for other, row in rows if other != number for end in fields[:2] if end
         ):
             warn(
                 f"line {number} of the edges fits the table, but is skipped, because line {rows[place][0]} "
@@ -115,7 +116,7 @@ def _warn_of_edges_above(rows: Sequence[Row], place: int) -> None:
 
 def _parse_below_header(rows: Sequence[Row], place: int) -> _Edges:
     number, header = rows[place]
-    following = {len(own) for _, own in rows[place + 1 : place + HEAD_ROWS]}
+    following = {len(row) for _, row in rows[place + 1 : place + HEAD_ROWS]}
     if following == {len(header) + 1}:
         raise InputError(
             f"line {number} names {len(header)} columns, and the rows have one more: "
@@ -150,15 +151,15 @@ def _may_begin_with_index(rows: Sequence[Row]) -> bool:
     if len(fields) not in (3, 4) or ("." in fields[2] and fields[1].isdecimal()):
         return False
     first = 0 if fields[0] == "0" else 1
-    return all(own[:1] == [str(n)] for n, (_, own) in enumerate(rows, first))
+    return all(row[:1] == [str(n)] for n, (_, row) in enumerate(rows, first))
 
 
 def _unnamed_columns(rows: Sequence[Row]) -> Columns:
     """The layout of a table with no header: two vertices, a weight, and a fourth column such as a time."""
     width = len(rows[0][1])
-    if width == 4 and all(field in ("0", "1", "") for _, own in rows for field in own):
+    if width == 4 and all(field in ("0", "1", "") for _, row in rows for field in row):
         return Columns()  # This is a matrix that is not whole, and will be refused.
-    if width != 4 or any(len(own) != 4 for _, own in rows):
+    if width != 4 or any(len(row) != 4 for _, row in rows):
         return Columns()
     warn("ignoring the fourth column of the edges, and taking the third for weights: a header can name them")
     return Columns(width=4)
@@ -207,7 +208,7 @@ def _read_below_sizes(rows: Sequence[Row], *, expected: bool) -> Network | None:
         return None
     listed = len(rows) - 1
     counted = int(sizes[-1]) == listed
-    stands_out = len(sizes) == 2 and all(len(own) == 3 for _, own in islice(rows, 1, None))
+    stands_out = len(sizes) == 2 and all(len(row) == 3 for _, row in islice(rows, 1, None))
     if not counted and not expected and not (stands_out and listed > 2):
         return None
     edges = _parse(rows[1:], Columns())
@@ -233,7 +234,7 @@ def _warn_of_default_header(table: Table) -> None:
     number, fields = table.rows[0]
     if number > 1 or table.delimiter == " " or fields != [str(n) for n in range(len(fields))]:
         return
-    reached = all(any(end in own[:2] for _, own in islice(table.rows, 1, None)) for end in "01")
+    reached = all(any(end in row[:2] for _, row in islice(table.rows, 1, None)) for end in "01")
     if len(table.rows) > 1 and (len(fields) > 2 or not reached):
         warn(
             f"line 1 of the edges, {','.join(fields)}, is read as an edge, but may be the header that pandas "

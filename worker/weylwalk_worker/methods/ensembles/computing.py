@@ -14,7 +14,7 @@ from weylwalk.store.part_progress import BlockProgress, PartProgress
 from weylwalk.store.parts import Part
 from weylwalk_worker.methods.base import Setting
 from weylwalk_worker.methods.ensembles.division import LANES, Division
-from weylwalk_worker.methods.ensembles.flocking import Flight, Flocking, Spoilt
+from weylwalk_worker.methods.ensembles.flocking import Flocking, MemberRun, Spoilt
 from weylwalk_worker.methods.ensembles.singly import rows_one_by_one
 from weylwalk_worker.methods.ensembles.sums import MemberBlock, PartSums
 
@@ -93,13 +93,13 @@ class Computer:
                 yield MemberBlock(sums, cells, first, members)
 
     def _pause(
-        self, wave: Sequence[MemberBlock], under_way: Callable[[], list[BlockProgress]] | None
+        self, current: Sequence[MemberBlock], under_way: Callable[[], list[BlockProgress]] | None
     ) -> None:
-        """`under_way` gives the progress of each block of the wave, if they have begun."""
+        """`under_way` gives the progress of each of the blocks, if they have begun."""
 
         def progress() -> list[PartProgress]:
-            parts: dict[PartSums, dict[int, BlockProgress]] = {block.sums: {} for block in wave}
-            for block, own in zip(wave, under_way() if under_way else (), strict=False):
+            parts: dict[PartSums, dict[int, BlockProgress]] = {block.sums: {} for block in current}
+            for block, own in zip(current, under_way() if under_way else (), strict=False):
                 parts[block.sums][block.first] = own
             return [sums.progress(blocks) for sums, blocks in parts.items() if sums.finished or blocks]
 
@@ -114,14 +114,14 @@ class Computer:
         resumed = block.resumed(together=False)
         return rows_one_by_one(self._setting, self.outputs, block.members.tolist(), pause, resumed)
 
-    def _start_flight(self, blocks: Sequence[MemberBlock]) -> Flight:
+    def _start_run(self, blocks: Sequence[MemberBlock]) -> MemberRun:
         resumed = [progress for block in blocks if (progress := block.resumed(together=True))]
-        flight = Flight(self._flocking, np.concatenate([block.members for block in blocks]), resumed)
-        flight.advance(PAUSE_SECONDS)
-        return flight
+        run = MemberRun(self._flocking, np.concatenate([block.members for block in blocks]), resumed)
+        run.advance(PAUSE_SECONDS)
+        return run
 
-    def _rows_together(self, wave: Sequence[MemberBlock]) -> list[np.ndarray]:
-        """Each block is a flight of its own on a CPU. On a GPU, neighbours that start at one time are one."""
+    def _rows_together(self, current: Sequence[MemberBlock]) -> list[np.ndarray]:
+        """Each block is a run of its own on a CPU. On a GPU, neighbours that start at one time are one."""
 
         def start_time(block: MemberBlock) -> int | None:
             progress = block.resumed(together=True)
@@ -131,30 +131,28 @@ class Computer:
             return list(map(task, subjects)) if self._gpu else self._setting.backend.each(task, subjects)
 
         if self._gpu:
-            groups = [list(blocks) for _, blocks in groupby(wave, start_time)]
+            groups = [list(blocks) for _, blocks in groupby(current, start_time)]
         else:
-            groups = [[block] for block in wave]
+            groups = [[block] for block in current]
         counts = [[len(block.members) for block in blocks] for blocks in groups]
-        flights = each(self._start_flight, groups)
+        runs = each(self._start_run, groups)
 
         def under_way() -> list[BlockProgress]:
-            pairs = zip(flights, counts, strict=True)
-            return [progress for flight, own in pairs for progress in flight.progress(own)]
+            pairs = zip(runs, counts, strict=True)
+            return [progress for run, own in pairs for progress in run.progress(own)]
 
-        while unfinished := [flight for flight in flights if not flight.finished]:
-            self._pause(wave, under_way)
-            each(lambda flight: flight.advance(PAUSE_SECONDS), unfinished)
-        pairs = zip(flights, counts, strict=True)
-        return [
-            rows for flight, own in pairs for rows in np.split(flight.rows, np.cumsum(own[:-1], dtype=int))
-        ]
+        while unfinished := [run for run in runs if not run.finished]:
+            self._pause(current, under_way)
+            each(lambda run: run.advance(PAUSE_SECONDS), unfinished)
+        pairs = zip(runs, counts, strict=True)
+        return [rows for run, own in pairs for rows in np.split(run.rows, np.cumsum(own[:-1], dtype=int))]
 
-    def _rows(self, wave: Sequence[MemberBlock]) -> list[np.ndarray]:
+    def _rows(self, current: Sequence[MemberBlock]) -> list[np.ndarray]:
         """What the members of each block record, as (member, column)."""
         if not self._flocks:
-            return list(map(self._rows_one_by_one, wave))
+            return list(map(self._rows_one_by_one, current))
         try:
-            return self._rows_together(wave)
+            return self._rows_together(current)
         except Spoilt as spoilt:
             rows_one_by_one(self._setting, self.outputs, [spoilt.member], lambda _: self._pause([], None))
             label = self._ensemble.label(spoilt.member)
@@ -162,7 +160,7 @@ class Computer:
                 f"{label}: a formula is at the very edge of the values that it may take"
             ) from None
 
-    def _wave_size(self) -> int:
+    def _blocks_at_once(self) -> int:
         """How many blocks are computed at once."""
         if not self._flocks:
             return 1
@@ -174,9 +172,9 @@ class Computer:
         """Compute these parts, from their checkpoints if they have any, and yield each as it is finished."""
         progress = self._checkpoints.begin(indices) if self._checkpoints else {}
         blocks = (block for part in indices for block in self._blocks(part, progress.pop(part, None)))
-        while wave := list(islice(blocks, self._wave_size())):
-            self._pause(wave, None)
-            for block, rows in zip(wave, self._rows(wave), strict=True):
+        while current := list(islice(blocks, self._blocks_at_once())):
+            self._pause(current, None)
+            for block, rows in zip(current, self._rows(current), strict=True):
                 block.sums.add(block.cells, rows)
                 if block.sums.finished == block.sums.size:
                     yield block.sums.part()

@@ -34,7 +34,7 @@ def _overflow_allowed() -> np.errstate:
 
 
 class Flocking:
-    """What all the flocks of a job share. Several threads may start a `Flight` of it at once."""
+    """What all the flocks of a job share. Several threads may start a `MemberRun` of it at once."""
 
     def __init__(self, setting: Setting, outputs: Outputs) -> None:
         self.setting, self.outputs = setting, outputs
@@ -45,7 +45,7 @@ class Flocking:
             self.starts = [in_frame(setting, route.frame, None) for route in self.routes]
 
 
-class Flight:
+class MemberRun:
     """Some members on their way from t = 0, or from the progress of the blocks that they make up.
 
     `rows` (member, column) holds what they have recorded of the `Outputs`.
