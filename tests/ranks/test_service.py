@@ -7,6 +7,7 @@ import psutil
 import pytest
 
 import weylwalk as ww
+from faults import committed
 from launchers import LIBRARY, rank_number
 from processes import Cluster, alive, cli, job_file, until
 from ranked import checksums, long_job
@@ -45,7 +46,7 @@ def ranks_of(cluster, job, count):
 
 
 def checkpoint_of(cluster, job):
-    (item,) = (item for item in cluster.client._ledger.with_items(job.id)[1] if item["kind"] == "checkpoint")
+    item = committed(cluster, job, "checkpoint")[-1]
     return item
 
 

@@ -59,7 +59,7 @@ def test_versions_are_compared_by_their_numbers():
 
 def test_the_first_release_accepts_the_jobs_that_are_offered_to_it(releases):
     starts = (ww.point(at=[2, 0, 4], spinor=[1, 1j]), np.full((2, 2, 2, 2), 0.25))
-    keys = {"t": 4, "snapshot_every": 2, "region": {"z": [0, 2]}, "precision": "single", "name": "a"}
+    keys = {"t": 4, "snapshot_every": 2, "region": {"z": [0, 4]}, "precision": "single", "name": "a"}
     specs = [("evolution", prepare(start, keys)[0]) for start in starts]
     specs.append(("table", TableJob.parse({"t": 3, "exact": True, "region": {"x": [1, 1]}})))
     specs.append(("amplitude", AmplitudeJob.parse({"t": 3, "sites": [[1, 1, 1]], "chirality": "-"})))

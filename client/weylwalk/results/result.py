@@ -79,7 +79,7 @@ class Result:
             raise InputError("this result is held in memory and has no stored files")
         if item.get("recompute"):
             raise DamagedError(
-                f"{item['path']} of {self.record['id']} is damaged or outdated, and has yet to be computed again"
+                f"{item['path']} of {self.record['id']} is not sound, and has yet to be computed again"
             )
         return Group(self._store, self._prefix + item["path"], item["checksum"])
 

@@ -104,7 +104,7 @@ def _acquire_by_file(path: Path, stack: ExitStack) -> bool:
 
 
 def _remove_if_abandoned(path: Path) -> None:
-    """Remove a dead holder's file. Of two processes that both find it dead, the slower one removes nothing."""
+    """Remove a dead holder's file. If two processes find it dead, the slower one removes nothing."""
     with suppress(FileNotFoundError), path.open("rb") as judged:
         if not _holder_has_died(path):
             return
