@@ -46,8 +46,7 @@ def ranks_of(cluster, job, count):
 
 
 def checkpoint_of(cluster, job):
-    item = committed(cluster, job, "checkpoint")[-1]
-    return item
+    return committed(cluster, job, "checkpoint")[-1]
 
 
 def require_ended(ranks):

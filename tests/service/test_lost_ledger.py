@@ -8,7 +8,16 @@ import numpy as np
 import pytest
 
 import weylwalk as ww
-from faults import assert_same_result, broker_killed, committed, files_below, flip_a_bit, lose_the_ledger
+from faults import (
+    a_chunk_of,
+    assert_same_result,
+    broker_killed,
+    committed,
+    files_below,
+    flip_a_bit,
+    folder_of,
+    lose_the_ledger,
+)
 from processes import Cluster, cli, until
 from reference import DATA
 from weylwalk.queue.connection import Connection
@@ -61,7 +70,12 @@ def test_every_job_comes_back_as_it_was(cluster, paced_job, tmp_path):
     assert "weylwalk recover" in cluster.cli("gc", "--yes", "--older-than=0s").stdout
     assert kept <= files_below(cluster.store).keys()
 
-    expected = {"jobs": {"done": 3, "cancelled": 1, "queued": 3}, "batches": 2, "unreadable": []}
+    expected = {
+        "jobs": {"done": 3, "cancelled": 1, "queued": 3},
+        "batches": 2,
+        "unreadable": [],
+        "missing": [],
+    }
     assert recover(cluster) == expected
     assert [job.id for job in client.jobs()] == listed
     assert done.result().record == record
@@ -74,7 +88,7 @@ def test_every_job_comes_back_as_it_was(cluster, paced_job, tmp_path):
     assert_same_result(result, undisturbed)
     found = waiting.result(60)[{"t": 5}].snapshot().sites()[1]
     assert np.abs(found - evolve(STATE, t=5).snapshot().sites()[1]).max() < 1e-14
-    assert recover(cluster) == {"jobs": {}, "batches": 0, "unreadable": []}
+    assert recover(cluster) == {"jobs": {}, "batches": 0, "unreadable": [], "missing": []}
 
 
 def test_finished_jobs_of_earlier_releases_are_taken_in(cluster, tmp_path):
@@ -121,6 +135,37 @@ def test_a_zero_filled_tail_is_repaired_and_what_it_hid_is_kept(cluster):
     result = job.result(60)
     assert (result.record["attempts"], result.record["items"]) == (2, items)
     result.verify()
+
+
+def test_a_ledger_from_a_backup_is_brought_up_to_date(cluster, tmp_path):
+    cluster.crew(1)
+    mended, deleted = (cluster.client.submit(ww.point(), t=3) for _ in range(2))
+    (item,) = mended.result(60).record["items"]
+    deleted.wait(60)
+    backup = shutil.copytree(cluster.connection.parent / "broker/appendonlydir", tmp_path / "backup")
+    flip_a_bit(a_chunk_of(folder_of(cluster, mended, item)))
+    mended.retry()
+    record = mended.result(60).record
+    deleted.delete()
+    with broker_killed(cluster) as log:
+        shutil.copytree(backup, log, dirs_exist_ok=True)
+    cluster.cli("gc", "--yes")
+    report = recover(cluster)
+    assert (report["jobs"], report["missing"]) == ({"done": 1}, [deleted.id])
+    assert mended.result().record["items"] == record["items"]
+    mended.result().verify()
+    deleted.delete()
+
+
+def test_serve_does_not_take_an_empty_directory_for_its_store(processes):
+    processes.serve("--workers=0")
+    processes.server.terminate()
+    processes.server.wait(60)
+    home = processes.connection.parent
+    shutil.rmtree(home / "broker")
+    (processes.store / "identity").unlink()
+    assert "is its disk mounted?" in cli("serve", "--dir", home, "--workers=0", status=1).stderr
+    assert not list(processes.store.iterdir())
 
 
 def test_a_lost_identity_is_written_again_but_not_into_an_empty_store(cluster, tmp_path):

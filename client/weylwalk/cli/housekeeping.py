@@ -96,7 +96,12 @@ def recover(store: str | None, as_json: bool, connect: str | None) -> None:
         report = _recover(client, store)
         client._messenger.wake(["cpu", "gpu"])
     for folder in report["unreadable"]:
-        warn(f"{folder} in the store has no readable record of what it is, and is left as it is")
+        advice = (
+            "its jobs can still be listed and fetched one by one; " if folder.startswith("batches/") else ""
+        )
+        warn(f"{folder} in the store has no readable record of what it is: {advice}remove it if unwanted")
+    for job in report["missing"]:
+        warn(f"{job} is done, but not in the store: `delete` forgets it, and `retry` computes it again")
     if as_json:
         click.echo(json.dumps(report))
         return

@@ -38,7 +38,10 @@ _STUCK = re.compile(r"^waiting for (?!a free worker|the idle)")
 
 
 def unknown(identifier: str) -> InputError:
-    return InputError(f"unknown job id {identifier[:80]!r}; `weylwalk list` shows the jobs of this service")
+    return InputError(
+        f"unknown job id {identifier[:80]!r}; `weylwalk list` shows the jobs of this service, "
+        "and `weylwalk recover` finds those that its ledger has lost"
+    )
 
 
 def _seconds(timeout: object) -> float:

@@ -23,7 +23,8 @@ class Job(Handle[Status]):
             raise unknown(self.id)
         if fields["state"] == "queued":
             why, noted = self._why_waiting(self.id, fields), fields["reason"]
-            repeated = all(text.startswith("waiting for a GPU worker") for text in (why, noted))
+            causes = ("waiting for a GPU worker", "waiting for the store")
+            repeated = any(why.startswith(cause) and noted.startswith(cause) for cause in causes)
             fields["reason"] = why if repeated else "; ".join(filter(None, (why, noted)))
         return Status.of(self.id, fields)
 

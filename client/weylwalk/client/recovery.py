@@ -1,4 +1,4 @@
-"""Rebuilding a lost ledger from the store. It only adds what the ledger lacks, so it may run at any time."""
+"""Rebuilding a lost ledger from the store. It adds what the ledger lacks, and may run at any time."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -24,11 +24,13 @@ class RecoveryReport:
     """What was taken into the ledger.
 
     `jobs` counts the jobs in each state. `unreadable` lists the folders that do not say what they hold.
+    `missing` lists the jobs that are done by the ledger's account, and have no folder in the store.
     """
 
     jobs: dict[str, int] = field(default_factory=dict)
     batches: int = 0
     unreadable: list[str] = field(default_factory=list)
+    missing: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,15 @@ class Recovery:
         present = self._ledger.batch if BATCH_ID.fullmatch(identifier) else self._ledger.job
         return not present(identifier) and not self._ledger.was_deleted(identifier)
 
+    def _is_behind(self, job: str) -> bool:
+        """Whether the job has ended in the ledger, and the store knows of a later try."""
+        fields = self._ledger.job(job)
+        if "finished" not in fields:
+            return False
+        journal = JobJournal(self._store, job)
+        records = filter(None, (journal.entry(), journal.result()))
+        return any(int(record["attempts"]) > int(fields["attempts"]) for record in records)
+
     def _restore_batches(self) -> dict[str, Fields]:
         """Take in the batches. Returns the entries that their jobs had when they were submitted."""
         entries: dict[str, Fields] = {}
@@ -155,9 +166,9 @@ class Recovery:
         return _FoundJob(job, fields, [item for item in journal.items() if journal.holds(item)])
 
     def _try_job(self, job: str, entry_in_batch: Fields | None) -> _FoundJob | None:
-        """As `_read_job`, but a folder that may not be read is reported, and holds up no other."""
+        """Read a job that the ledger needs. A folder that may not be read holds up no other."""
         with _unless_unreadable():
-            return self._read_job(job, entry_in_batch)
+            return self._read_job(job, entry_in_batch) if self._lacks(job) or self._is_behind(job) else None
         self._report.unreadable.append(f"jobs/{job}")
         return None
 
@@ -165,8 +176,11 @@ class Recovery:
         """Take in the batches, and then the jobs in the order in which they were submitted."""
         claim_store(self._ledger, self._store)
         entries = self._restore_batches()
-        in_store = dict.fromkeys([*entries, *filter(ID.fullmatch, self._store.names("jobs"))])
-        read = (self._try_job(job, entries.get(job)) for job in in_store if self._lacks(job))
+        done = {job.id for job in self._ledger.overview() if job.state == "done"}
+        folders = list(filter(ID.fullmatch, self._store.names("jobs")))
+        self._report.missing = sorted(done - set(folders))
+        in_store = dict.fromkeys([*entries, *folders])
+        read = (self._try_job(job, entries.get(job)) for job in in_store)
         states: Counter[str] = Counter()
         for job in sorted(filter(None, read), key=lambda job: float(job.fields["submitted"])):
             items = {commit_name(item): item for item in job.items}

@@ -347,14 +347,20 @@ local function restore_key(name, identifier, fingerprint)
     end
 end
 
--- Takes in a job from the store, with its items by their names. Answers 0 if it is known or was deleted.
+-- Takes in a job from the store, with its items by their names. Answers 0 if it was deleted, or if the ledger
+-- has it, unless it has ended there after fewer tries than the store knows of.
 function operations.restore(identifier, fields, entries)
     choose(identifier)
-    if exists(id) or redis.call('HEXISTS', DELETED, id) == 1 then return 0 end
-    redis.call('DEL', items, parts)
+    if redis.call('HEXISTS', DELETED, id) == 1 then return 0 end
+    local sequence = get('sequence')
+    if sequence then
+        local is_behind = get('finished') and tonumber(get('attempts')) < tonumber(cjson.decode(fields).attempts)
+        if not is_behind then return 0 end
+    end
+    redis.call('DEL', job, items, parts)
     update(fields)
     set('deaths', 0)
-    register()
+    if sequence then set('sequence', sequence) else register() end
     for name, entry in pairs(cjson.decode(entries)) do redis.call('HSET', items, name, entry) end
     restore_key(get('key'), id, get('fingerprint'))
     if get('state') == 'queued' then enqueue(get('reason')) end

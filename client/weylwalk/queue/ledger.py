@@ -150,7 +150,7 @@ class Ledger(WorkerRegistry):
         return bool(self._do("submit", name, identifier, json.dumps(entries), record, json.dumps([*uploads])))
 
     def restore(self, job: str, fields: Fields, items: Mapping[str, Keys]) -> bool:
-        """Take in a job from the store, with its items by name. False if it is known, or was deleted."""
+        """Take in a job from the store, with its items by name. False if the ledger knows better."""
         return bool(self._do("restore", job, json.dumps(fields), _fields(items)))
 
     def restore_batch(self, record: Keys, fingerprint: str) -> bool:

@@ -124,6 +124,27 @@ def _clear_after_last_client(ledger: Ledger) -> None:
         ledger.withdraw(name)
 
 
+def _join_own_store(ledger: Ledger, options: ServeOptions, location: str) -> str:
+    """Join the store, and note in the service's directory that it has one. Returns its identity.
+
+    If the ledger is lost, that note alone tells a new store from the empty place of a lost mount.
+    """
+    note = options.directory / "store.json"
+    was_removed = not options.store and not os.path.lexists(location)
+    if "store_id" not in ledger.settings() and not was_removed and not open_store(location).read_identity():
+        with suppress(FileNotFoundError, ValueError):
+            if json.loads(note.read_text())["location"] == location:
+                raise ServiceError(
+                    f"the ledger is empty, and {location} is not the store that this service had: "
+                    f"is its disk mounted? To start with a new store there, remove {note}"
+                )
+    identity = join_store(ledger, location, owner=True)
+    content = json.dumps({"format_version": 1, "location": location}).encode()
+    if not note.exists() or note.read_bytes() != content:
+        write_atomically(note, content)
+    return identity
+
+
 def _recover_or_warn(ledger: Ledger, store: Store, *, private: bool) -> None:
     """Notice an empty ledger beside a store that has jobs. A private service has nobody else to mend that."""
     if ledger.all_ids():
@@ -165,7 +186,7 @@ def serve(options: ServeOptions, workers: WorkerOptions) -> None:
             # The advertised name may lead here only from elsewhere.
             inside = _connection(options, kept, _EVERYWHERE.get(options.host, options.host))
             ledger = await_broker(supervisor, inside.broker)
-            store_id = join_store(ledger, inside.store or "", owner=True)
+            store_id = _join_own_store(ledger, options, inside.store or "")
             _recover_or_warn(ledger, open_store(inside.store or ""), private=options.embedded)
             if options.embedded:
                 _clear_after_last_client(ledger)
