@@ -77,8 +77,9 @@ def launcher_environment() -> dict[str, str]:
     defaults = dict(_LAUNCHER_DEFAULTS)
     if cpus := os.environ.get("SLURM_CPUS_PER_TASK"):
         defaults["SRUN_CPUS_PER_TASK"] = cpus  # The srun of Slurm 22.05 does not take this from its job.
-    if "SLURM_STEP_ID" in inherited and inherited.pop("SLURM_MEM_PER_CPU", None):
+    if "SLURM_STEP_ID" in inherited and "SLURM_MEM_PER_CPU" in inherited:
         # Memory that is counted by the CPU is not shared even by steps that overlap. 0 is all of the job's.
+        del inherited["SLURM_MEM_PER_CPU"]
         inherited["SLURM_MEM_PER_NODE"] = "0"
     return defaults | inherited
 
