@@ -50,7 +50,8 @@ def test_it_resumes_under_any_number_of_ranks(processes, tmp_path):
         rank.suspend()
     assert "is at work" in cli(*command[3:], status=2).stderr
     ranks[2].kill()
-    assert process.wait(60) != 0 and not any(map(alive, ranks))
+    assert process.wait(60) != 0
+    until(lambda: not any(map(alive, ranks)), 20)  # Open MPI does not wait for those that it has killed.
 
     # The example for Slurm, with stubs that launch two ranks and note a requeue.
     (tmp_path / "srun").write_text(f'#!/bin/sh\nshift\nexec {" ".join(mpiexec(2))} "$@"\n')
