@@ -12,9 +12,10 @@ import pytest
 import weylwalk as ww
 from faults import assert_same_result, committed
 from processes import ONE_THREAD, ROOT, Cluster, until
+from weylwalk.client.compatibility import release_needed
 from weylwalk.client.prepare import prepare
 from weylwalk.model.exact import AmplitudeJob, TableJob
-from weylwalk.queue.releases import is_at_least, release_needed
+from weylwalk.queue.releases import is_at_least
 from weylwalk_worker import evolve
 
 COMMITS = {"0.1.0": "e0e8df4", "0.2.0": "ab1f4e3"}

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from weylwalk.queue.ledger import Ledger
 from weylwalk.store.base import Store
-from weylwalk.store.items import damaged_items, result_items
+from weylwalk.store.group import damaged_items
+from weylwalk.store.items import result_items
 
 
 def damaged_jobs(ledger: Ledger, store: Store, jobs: Sequence[str]) -> list[str]:

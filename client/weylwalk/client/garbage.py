@@ -10,9 +10,9 @@ from functools import partial
 
 from weylwalk.errors import StoreError
 from weylwalk.queue.ledger import BATCH_ID, FINAL_STATES, ID, Brief, Fields, Ledger
-from weylwalk.store.base import Store
+from weylwalk.store.base import BATCHES, Store
 from weylwalk.store.items import result_items
-from weylwalk.store.journal import BATCHES, BatchJournal, JobJournal
+from weylwalk.store.journal import BatchJournal, JobJournal
 from weylwalk.store.part_progress import PART_CHECKPOINTS
 from weylwalk.support.tables import Keys
 

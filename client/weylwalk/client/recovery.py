@@ -10,9 +10,9 @@ from weylwalk.errors import InputError, StoreError, UnreachableError, log
 from weylwalk.model.kinds import parse_spec
 from weylwalk.queue.ledger import BATCH_ID, ID, Fields, Ledger, as_fields
 from weylwalk.queue.status import ledger_fields
-from weylwalk.store.base import Store
+from weylwalk.store.base import BATCHES, Store
 from weylwalk.store.items import commit_name
-from weylwalk.store.journal import BATCHES, BatchJournal, JobJournal
+from weylwalk.store.journal import BatchJournal, JobJournal
 from weylwalk.store.records import RECORD, Record
 from weylwalk.support.tables import Keys
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from weylwalk.client.compatibility import release_needed
 from weylwalk.client.prepare import Request, fingerprint
 from weylwalk.client.session import Session
 from weylwalk.errors import InputError, MissingError, ServiceError, log
@@ -17,7 +18,6 @@ from weylwalk.model.messages import brief
 from weylwalk.model.state import State
 from weylwalk.model.sweep import combinations
 from weylwalk.queue.ledger import Ledger
-from weylwalk.queue.releases import release_needed
 from weylwalk.queue.status import ledger_fields
 from weylwalk.queue.unconfirmed import Note
 from weylwalk.store.base import Store

@@ -10,6 +10,8 @@ from weylwalk.errors import InputError, MissingError, UnreachableError
 
 IDENTITY = "identity"
 """A random name that tells a store from another at the same path on another machine."""
+BATCHES = "batches"
+"""The folder of the batches' journals."""
 _KEY = re.compile(r"\w[\w.-]{0,127}(/\w[\w.-]{0,127}){0,7}", re.ASCII)
 
 Put = Callable[..., None]

@@ -262,3 +262,14 @@ class Group:
                 target.append(slice(lo - span.start, hi - span.start))
             result[tuple(target)] = chunk.reshape(chunks)[tuple(source)]
         return result
+
+
+def damaged_items(
+    store: Store, prefix: str, items: Iterable[Keys], pulse: Callable[[], None] = lambda: None
+) -> Iterator[tuple[Keys, DamagedError]]:
+    """Read through the items of the job in the folder `prefix`, and yield each damaged one with its error."""
+    for item in items:
+        try:
+            Group(store, f"{prefix}/{item['path']}", item["checksum"]).verify(pulse)
+        except DamagedError as error:
+            yield item, error

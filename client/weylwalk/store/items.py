@@ -4,11 +4,8 @@ An item has a `kind`, a time `t`, the `path` of its group below the job's folder
 group's manifest. One that is marked `recompute` was found damaged or outdated, and is yet to be replaced.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 
-from weylwalk.errors import DamagedError
-from weylwalk.store.base import Store
-from weylwalk.store.group import Group
 from weylwalk.support.tables import Keys
 
 TRANSIENT_KINDS = ("checkpoint", "part")
@@ -44,14 +41,3 @@ def supersedes(item: Keys, old: Keys) -> bool:
 def result_items(items: Iterable[Keys]) -> list[Keys]:
     """Those that belong to a finished result."""
     return [item for item in items if item["kind"] not in TRANSIENT_KINDS]
-
-
-def damaged_items(
-    store: Store, prefix: str, items: Iterable[Keys], pulse: Callable[[], None] = lambda: None
-) -> Iterator[tuple[Keys, DamagedError]]:
-    """Read through the items of the job in the folder `prefix`, and yield each damaged one with its error."""
-    for item in items:
-        try:
-            Group(store, f"{prefix}/{item['path']}", item["checksum"]).verify(pulse)
-        except DamagedError as error:
-            yield item, error

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Mapping
 
 from weylwalk.errors import DamagedError
-from weylwalk.store.base import Store
+from weylwalk.store.base import BATCHES, Store
 from weylwalk.store.group import Group
 from weylwalk.store.items import commit_name
 from weylwalk.store.records import BATCH_RECORD, RECORD, Record, decode_record, encode_record
@@ -15,7 +15,6 @@ from weylwalk.support.tables import Keys
 
 JOB_RECORD = "job.json"
 COMMITS = "commits"
-BATCHES = "batches"
 
 _TRANSIENT_FIELDS = re.compile(r"token|pid|lease|rate|eta|cancel|shared|deaths|sequence|revision")
 """The fields of a job that mean nothing in another ledger."""

@@ -8,8 +8,8 @@ from typing import Generic, TypeVar
 from weylwalk.errors import DamagedError, StoreError
 from weylwalk.results.result import item_name
 from weylwalk.store.base import Store
-from weylwalk.store.group import Group
-from weylwalk.store.items import damaged_items, result_items, supersedes
+from weylwalk.store.group import Group, damaged_items
+from weylwalk.store.items import result_items, supersedes
 from weylwalk.support.tables import Keys
 from weylwalk_worker.backends.team import ALONE, Team
 from weylwalk_worker.service.tenure import Tenure

@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from weylwalk.client.identity import restore_identity
 from weylwalk.errors import InputError, ServiceError, log
 from weylwalk.queue.connection import Connection
 from weylwalk.queue.ledger import Ledger
@@ -41,6 +40,8 @@ def join_store(ledger: Ledger, location: str, *, owner: bool) -> str:
     identity = store.read_identity()
     expected = ledger.settings().get("store_id")
     if expected and identity != expected and (not owner or ledger.all_ids()):
+        from weylwalk.client.identity import restore_identity
+
         if not (owner and restore_identity(ledger, store, expected)):
             raise InputError(
                 f"{location} is not the store of this service: "

@@ -10,7 +10,7 @@ from weylwalk.model.layout import Layout
 from weylwalk.queue.ledger import Fields
 from weylwalk.store.base import Store
 from weylwalk.store.ensemble import Assembly
-from weylwalk.store.items import damaged_items
+from weylwalk.store.group import damaged_items
 from weylwalk.store.parts import Parts, write_part
 from weylwalk.support.tables import Keys
 from weylwalk_worker.backends.interface import Backend

@@ -14,8 +14,7 @@ from pathlib import Path
 from weylwalk.errors import ServiceError, log
 from weylwalk.queue.connection import Connection
 from weylwalk.queue.ledger import Claim, Ledger
-from weylwalk.store.base import Store
-from weylwalk.store.journal import BATCHES
+from weylwalk.store.base import BATCHES, Store
 from weylwalk.store.local import write_atomically
 from weylwalk.store.locking import exclusive
 from weylwalk.store.opening import open_store
