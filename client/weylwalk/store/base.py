@@ -67,6 +67,10 @@ class Store(ABC):
     def put(self, key: str, *parts: bytes) -> None:
         """Store the bytes durably. Readers see all of them or none."""
 
+    def put_spare(self, key: str, data: bytes) -> None:
+        """As `put`, for a second copy of what is durable elsewhere. It need not wait for the disk."""
+        self.put(key, data)
+
     @abstractmethod
     def remove(self, prefix: str) -> None:
         """Delete everything below `prefix`, if there is anything."""

@@ -47,7 +47,9 @@ class JobJournal:
     def write_entry(self, fields: Mapping[str, str]) -> None:
         """Copy the job's fields from the ledger."""
         record = {"format": "weylwalk-job", "fields": _persistent_fields(fields)}
-        self._store.put(f"{self._prefix}/{JOB_RECORD}", encode_record(record))
+        # The journal of a batch has its jobs' entries too.
+        put = self._store.put_spare if "batch" in fields else self._store.put
+        put(f"{self._prefix}/{JOB_RECORD}", encode_record(record))
 
     def result(self) -> Record | None:
         """The record that was written when the job was done. Every release writes one."""
@@ -55,8 +57,10 @@ class JobJournal:
 
     def last_epoch(self) -> int:
         """The number of the last try that has written anything, or 0."""
-        matches = (re.fullmatch(r"e(\d+)", name) for name in self._store.names(self._prefix))
-        return max((int(match[1]) for match in matches if match), default=0)
+        names = self._store.names(self._prefix)
+        epochs = [int(match[1]) for name in names if (match := re.fullmatch(r"e(\d+)", name))]
+        # A try that has stored only parts has no folder of its own.
+        return max(epochs, default=1 if COMMITS in names else 0)
 
     def _place(self, name: str) -> tuple[str, str]:
         """The folder and the file of a commit. Parts have a folder of their own, which goes as a whole."""
@@ -68,7 +72,7 @@ class JobJournal:
     def commit(self, item: Keys) -> None:
         """Note an item that has been committed."""
         record = {"format": "weylwalk-commit", "item": item}
-        self._store.put("/".join(self._place(commit_name(item))), encode_record(record))
+        self._store.put_spare("/".join(self._place(commit_name(item))), encode_record(record))
 
     def forget(self, item: Keys) -> None:
         """Remove the note of an item that has been superseded."""

@@ -54,10 +54,14 @@ def make_directory(path: Path) -> None:
         sync_directory(path.parent)
 
 
+def _temporary_beside(path: Path) -> Path:
+    return path.with_name(f".{secrets.token_hex(4)}.partial{path.suffix}")
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary name beside `path`, which takes its place only if the block succeeds."""
-    temporary = path.with_name(f".{secrets.token_hex(4)}.partial{path.suffix}")
+    temporary = _temporary_beside(path)
     try:
         with explained(path):
             make_directory(path.parent)
@@ -178,6 +182,19 @@ class LocalStore(Store):
                 self._require_room(parts)
             write_atomically(self.path(key), *parts)
 
+    def put_spare(self, key: str, data: bytes) -> None:
+        self.require_identity()
+        path = self.path(key)
+        temporary = _temporary_beside(path)
+        with self._blaming_the_mount(), explained(path):
+            self._require_room([data])
+            make_directory(path.parent)
+            try:
+                temporary.write_bytes(data)
+                temporary.replace(path)
+            finally:
+                temporary.unlink(missing_ok=True)
+
     def remove(self, prefix: str) -> None:
         self.require_identity()
         self._remove(self.path(prefix))
@@ -188,7 +205,7 @@ class LocalStore(Store):
         path = self.path(prefix) / name
         if path.is_dir() and name.startswith("."):
             with suppress(OSError):
-                path = path.rename(path.with_name(f".{secrets.token_hex(4)}.partial"))
+                path = path.rename(_temporary_beside(path))
         self._remove(path)
 
     @staticmethod

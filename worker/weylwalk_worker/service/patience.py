@@ -73,6 +73,9 @@ class PatientStore(Store):
     def put(self, key: str, *parts: bytes) -> None:
         self._persist(self._store.put, key, *parts)
 
+    def put_spare(self, key: str, data: bytes) -> None:
+        self._persist(self._store.put_spare, key, data)
+
     def remove(self, prefix: str) -> None:
         self._persist(self._store.remove, prefix)
 

@@ -72,7 +72,8 @@ class Run:
             raise Fenced
         if json.loads(fields.get("plan", "{}")).get("device") != self._plan.device:
             fields["plan"] = json.dumps(asdict(self._plan))
-        attempt = Attempt(lease.store, lease, lease.reconcile(items))
+        # A first try has nothing to reconcile: the claim would have had a later epoch.
+        attempt = Attempt(lease.store, lease, lease.reconcile(items) if lease.epoch > 1 else items)
         discard_outdated_work(attempt, self._spec, fields.get("package_version", __version__))
         fields["package_version"] = __version__
         lease.note(plan=fields["plan"], package_version=__version__)

@@ -113,7 +113,7 @@ class Worker:
 
     def _claim(self) -> tuple[Pick, Claim | None] | None:
         """A job that is running needs no claim."""
-        self._require_store()
+        self._store.require_identity()
         for pick in self._picker.picks():
             if self._stopping.is_set():
                 break
@@ -158,6 +158,7 @@ class Worker:
 
     def work(self) -> None:
         with self._shift():
+            self._require_store()
             first, deadline = True, time.monotonic() + SHIFT_SECONDS
             while not (self._dead_gpu or self._stopping.is_set()) and (claimed := self._claim()):
                 # Other workers leave `auto` jobs to a GPU for as long as it is listed as idle.
