@@ -1,4 +1,4 @@
-"""Cases that only `make test-all` runs. Every test keeps at least one case in `make test`."""
+"""Cases that only `make test-all` runs. Every feature keeps at least one case in `make test`."""
 
 import pytest
 

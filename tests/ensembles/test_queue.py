@@ -10,6 +10,7 @@ import xarray
 
 import weylwalk as ww
 from processes import Cluster, cli, kill_family, until
+from tiers import exhaustive
 from weylwalk_worker import evolve
 
 LINE = {
@@ -84,7 +85,7 @@ def test_a_worker_that_joins_late_helps_and_deletion_leaves_nothing(cluster):
     assert not (cluster.store / "jobs" / job.id).exists()
 
 
-@pytest.mark.parametrize("victim", ["helper", "lead"])
+@pytest.mark.parametrize("victim", ["lead", *exhaustive("helper")])
 def test_a_killed_worker_loses_only_its_part(cluster, expected, victim):
     cluster.crew(2)
     job = cluster.client.submit(JOB)

@@ -21,7 +21,8 @@ from weylwalk_worker.devices.gpus import raised_by_gpu
 from weylwalk_worker.methods.base import Setting
 from weylwalk_worker.methods.step import Steps
 
-ENDS, BETWEEN = ["sm_75", "sm_120"], ["sm_80", "sm_86", "sm_89", "sm_90", "sm_100"]
+OLDEST = "sm_75"
+LATER = ["sm_80", "sm_86", "sm_89", "sm_90", "sm_100", "sm_120"]
 BUILT_IN = [
     ww.Weyl(),
     ww.Weyl(dimension=2),
@@ -66,13 +67,13 @@ def compiled_with_no_spills(sources, architecture):
 
 
 @needs_nvrtc
-@pytest.mark.parametrize("architecture", [*ENDS, *exhaustive(*BETWEEN)])
+@pytest.mark.parametrize("architecture", [OLDEST, *exhaustive(*LATER)])
 def test_every_kernel_compiles_with_no_spills(architecture):
     assert compiled_with_no_spills(every_source(), architecture) == all_kernels()
 
 
 @needs_nvrtc
-@pytest.mark.parametrize("architecture", BETWEEN)
+@pytest.mark.parametrize("architecture", LATER)
 def test_the_kernels_with_the_most_registers_do_not_spill(architecture):
     field = {"kind": "linear", "gradient": [1, 2, 3]}
     sweeps = [sweep_and_probe(walk=ww.Dirac(0.5), potential=field)[0], sweep_and_probe(walk=BUILT_IN[-1])[0]]

@@ -50,6 +50,7 @@ def test_members_too_large_for_shared_memory():
         assert not judge(case, CudaBackend(runtime), {"reference": case.expected()})[0].problem
 
 
+@pytest.mark.exhaustive
 def test_the_kernels_for_many_components(evolve_on):
     keys = {"walk": {"kind": "coined", "dimension": 3, "coin": "grover"}, "method": "spectral"}
     with RaceRuntime() as runtime:

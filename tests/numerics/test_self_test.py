@@ -1,13 +1,15 @@
 """`weylwalk doctor --self-test`, and that it can fail."""
 
 import json
+import os
+import subprocess
+import sys
 from itertools import islice
 
 import pytest
 
 from no_gpu.host import HostRuntime, all_kernels, replacing
 from no_gpu.stand_in import StandIn, needs_linux
-from processes import cli
 from tiers import exhaustive
 from weylwalk_worker.backends.cuda.backend import CudaBackend
 from weylwalk_worker.commands.doctor import examine
@@ -16,6 +18,16 @@ from weylwalk_worker.selftest.bandwidth import measure
 from weylwalk_worker.selftest.checks import checks
 from weylwalk_worker.selftest.running import first_failure
 
+DOCTOR_WITH_SOME_CHECKS = """
+import sys
+from weylwalk_worker.commands.main import main
+from weylwalk_worker.selftest import checks, report
+
+selection = sys.argv[1]
+report.checks = lambda short: [check for check in checks.checks(short=short) if selection in check.name]
+sys.argv[1:] = ["doctor", "--self-test", "--json"]
+main()
+"""
 FAULTS = {
     "sweep": ("start - steps * REACH_X", "start - (steps - 1) * REACH_X + 1"),
     "halo": ("threadIdx.x % TILE_Z < steps * REACH_Z", "threadIdx.x % TILE_Z <= steps * REACH_Z"),
@@ -73,12 +85,15 @@ def test_with_no_gpu_the_report_says_so(monkeypatch, capsys):
 
 
 @needs_linux
-@pytest.mark.parametrize("sound", [0, *exhaustive(1)])
-def test_the_command_reports_each_device_and_fails_with_one(tmp_path, sound):
+@pytest.mark.parametrize(("sound", "selection"), [(0, "large torus"), *exhaustive((1, ""))])
+def test_the_command_reports_each_device_and_fails_with_one(tmp_path, sound, selection):
     """The fault shows only where a row is longer than some tiles, so the short form would pass."""
     loop, once = "&& cell.k < new_z;", "&& cell.k < new_z && cell.k < 5000;"
     gpu = StandIn(tmp_path, memory=4 * 10**6, allocatable=10**9, devices=[*[None] * sound, (loop, once)])
-    done = cli("doctor", "--self-test", "--json", env=gpu.env | {"WEYLWALK_MEMORY": "1e7"}, status=1)
+    environment = os.environ | gpu.env | {"WEYLWALK_MEMORY": "1e7"}
+    command = [sys.executable, "-c", DOCTOR_WITH_SOME_CHECKS, selection]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 1
     assert done.stderr == f"error: the self-test failed on GPU {sound}: Stand-in\n"
     report = json.loads(done.stdout)
     *others, broken = report["self_test"]["devices"]

@@ -19,7 +19,7 @@ PATH = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 ELSEWHERE = ("make ", "pip ", "docker ", "sbatch ", "ssh ")
 """Commands that CI itself runs, or that test_package and test_deployment stand in for."""
 SELF_TEST = "weylwalk doctor --self-test\n"
-"""It takes a minute, and test_self_test runs it too."""
+"""It takes a minute, and test_self_test runs a part of it."""
 
 
 def blocks(page, language):

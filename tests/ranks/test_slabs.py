@@ -47,9 +47,7 @@ def require_same(found, expected, name):
             )
 
 
-@pytest.mark.parametrize(
-    ("ranks", "seeds"), [(2, [0]), (3, [10]), *exhaustive((2, range(1, 6)), (3, [9, 11]))]
-)
+@pytest.mark.parametrize(("ranks", "seeds"), [(3, [10]), *exhaustive((2, range(6)), (3, [9, 11]))])
 def test_on_cpus(tmp_path, evolve_on, ranks, seeds):
     results = on_ranks(tmp_path, ranks, "cpu", [*JOBS, *map(str, seeds)])
     for name, result in results.items():

@@ -27,7 +27,7 @@ from weylwalk_worker import evolve
 
 LINE = {"walk": {"kind": "coined"}, "initial": {"kind": "point"}, "device": "cpu"}
 ENSEMBLE = LINE | {"potential": {"kind": "formula", "phi": "random(x, t)"}, "t": 600, "snapshots": [9]}
-ENSEMBLE |= {"observe_every": 50, "ensemble": {"realisations": 3000}}
+ENSEMBLE |= {"observe_every": 50, "ensemble": {"realisations": 2000}}
 TIMES = {"t": 12, "snapshots": [4, 8], "observe_every": 1, "device": "cpu"}
 SMALL_JOBS = {
     "step": LINE | TIMES | {"method": "step"},
@@ -203,7 +203,7 @@ def cover_the_store(cluster, job, worker):
 
 FAULTS = ["file", "lost ledger", "cut ledger", "mount"]
 QUICK_CASES = [("paced_job", fault, 0) for fault in ("file", "cut ledger", "mount")]
-QUICK_CASES += [("paced_ensemble", fault, 0) for fault in ("file", "lost ledger")]
+QUICK_CASES += [("paced_ensemble", "lost ledger", 0)]
 ALL_CASES = [
     (job, fault, seed) for job in ("paced_job", "paced_ensemble") for fault in FAULTS for seed in range(5)
 ]

@@ -9,6 +9,7 @@ import pytest
 
 import weylwalk as ww
 from processes import WEYLWALK, alive, cli, job_file, until
+from tiers import exhaustive
 from weylwalk_worker.devices.gpus import find_gpus
 
 
@@ -21,7 +22,7 @@ def test_a_local_result_outlives_its_client():
     assert state.to_xarray()["x"].values.tolist() == [-4, -2, 0, 2, 4] and state.norm() == pytest.approx(1)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("number", [signal.SIGKILL, *exhaustive(signal.SIGINT)])
 def test_an_interrupted_run_resumes(processes, long_job, tmp_path, number):
     path = job_file(tmp_path, **long_job[0] | {"checkpoint_seconds": 1000})
     out = tmp_path / "out"

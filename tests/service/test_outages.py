@@ -10,12 +10,13 @@ import pytest
 import weylwalk as ww
 from processes import WEYLWALK, cli, job_file, small_disk, until
 from relay import Relay
+from tiers import exhaustive
 from weylwalk_worker import evolve
 
 ENDLESS = {"t": 10**9, "method": "step", "lattice": {"period": [32] * 3}, "device": "cpu"}
 
 
-@pytest.mark.parametrize("ending", ["by itself", "killed"])
+@pytest.mark.parametrize("ending", ["killed", *exhaustive("by itself")])
 def test_a_sweep_whose_connection_is_cut_is_accepted_once(processes, tmp_path, ending):
     """At the wake-up, when the jobs are in; the command then ends, or is killed before it can."""
     client, path = processes.serve("--workers=0"), job_file(tmp_path, sweep={"t": list(range(200))})

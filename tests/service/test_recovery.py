@@ -181,7 +181,7 @@ def test_a_hangup_under_nohup_changes_nothing(processes):
     assert all(map(alive, family)) and (job.status().state, job.status().attempts) == ("running", 1)
 
 
-@pytest.mark.parametrize("cluster", ["redis-server", "embedded"], indirect=True)
+@pytest.mark.parametrize("cluster", ["redis-server", *exhaustive("embedded")], indirect=True)
 def test_the_broker_is_killed_and_restarted(cluster, long_job):
     keys, undisturbed = long_job
     cluster.crew(1)

@@ -97,6 +97,7 @@ def test_old_workers_leave_new_jobs_alone(cluster, releases):
     assert "weylwalk 99.0 or later" in jobs[-1].status().reason
 
 
+@pytest.mark.exhaustive
 def test_an_old_client_submits_cancels_and_deletes(cluster, releases, tmp_path):
     client = cluster.client
     ours = client.submit(ww.point(), **RING)
