@@ -36,4 +36,9 @@ if [ -e "$paused" ]; then
     scontrol requeue "$SLURM_JOB_ID"
     exit 75
 fi
+
+# The ranks say this too, but Slurm may end them before they can.
+if [ "$status" -ne 0 ] && [ -z "${SLURM_MPI_TYPE:-}" ] && scontrol show config | grep -E '^MpiDefault *= *(none|\(null\))' >/dev/null; then
+    echo "If MPI did not start, give srun its interface, by --mpi or by SLURM_MPI_TYPE: pmix or pmi2" >&2
+fi
 exit "$status"

@@ -1,7 +1,9 @@
 """What the tests of the service do to it: damage to files, and the loss of the ledger."""
 
+import os
 import shutil
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -71,7 +73,18 @@ def a_chunk_of(folder):
 
 def files_below(folder):
     """Each file with its inode, which tells whether it has been written again."""
-    return {path: path.stat().st_ino for path in folder.rglob("*") if path.is_file()}
+    found = {}
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with suppress(FileNotFoundError):
+                found[Path(parent, name)] = Path(parent, name).stat().st_ino
+    return found
+
+
+def part_checkpoints(store):
+    """The whole checkpoints of parts below a folder, in which a worker may be removing older ones."""
+    groups = {path.parent for path in files_below(store) if path.name == "manifest.json"}
+    return [group for group in groups if group.name == "part.zarr"]
 
 
 def assert_same_result(result, expected):

@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 
 import weylwalk as ww
-from faults import a_chunk_of, flip_a_bit
+from faults import a_chunk_of, flip_a_bit, part_checkpoints
 from processes import WEYLWALK, cli, job_file, until
 from reference import DATA
 from weylwalk_worker import evolve
@@ -49,13 +49,12 @@ def test_a_resumed_ensemble_that_is_refused_keeps_its_checkpoints(processes, tmp
     keys = {"t": 10**12, "walk": {"kind": "coined"}, "lattice": {"period": [6]}, "checkpoint_seconds": 0.1}
     path = job_file(tmp_path, **keys, ensemble={"realisations": 2})
     out = tmp_path / "out"
-    checkpoints = ".weylwalk/store/jobs/*/part_checkpoints/0/*/part.zarr"
     live = processes.start(*WEYLWALK, "evolve", path, "--out", out)
-    until(lambda: list(out.glob(checkpoints)))
+    until(lambda: part_checkpoints(out))
     live.terminate()
     assert live.wait(60) == 75
     assert "of memory" in cli("evolve", path, "--out", out, status=2, env={"WEYLWALK_MEMORY": "1e6"}).stderr
-    assert list(out.glob(checkpoints))
+    assert part_checkpoints(out)
 
 
 def test_a_series_with_a_piece_that_nobody_lists_is_completed(tmp_path):

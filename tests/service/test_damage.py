@@ -27,7 +27,7 @@ from weylwalk_worker import evolve
 
 LINE = {"walk": {"kind": "coined"}, "initial": {"kind": "point"}, "device": "cpu"}
 ENSEMBLE = LINE | {"potential": {"kind": "formula", "phi": "random(x, t)"}, "t": 600, "snapshots": [9]}
-ENSEMBLE |= {"observe_every": 50, "ensemble": {"realisations": 2000}}
+ENSEMBLE |= {"observe_every": 50, "ensemble": {"realisations": 3000}}
 TIMES = {"t": 12, "snapshots": [4, 8], "observe_every": 1, "device": "cpu"}
 SMALL_JOBS = {
     "step": LINE | TIMES | {"method": "step"},
@@ -109,7 +109,7 @@ def test_a_job_goes_back_one_checkpoint_and_keeps_the_unreadable_one(cluster, pa
     keys = paced_job[0] | {"t": 10**9, "snapshots": [], "observe_every": None}
     cluster.crew(1)
     job = cluster.client.submit(keys)
-    until(lambda: job.status().t_done > paced_job[0]["t"] // 2 and committed(cluster, job, "checkpoint"))
+    until(lambda: job.status().t_done > paced_job[0]["t"] and committed(cluster, job, "checkpoint"))
     job.cancel()
     job.wait(60)
     previous, latest = committed(cluster, job, "checkpoint")
@@ -201,6 +201,16 @@ def cover_the_store(cluster, job, worker):
         assert job.status().state != "done"
 
 
+def share_stored(cluster, job, keys):
+    """How far the job is by its commits. The progress in its status lags behind them."""
+    if "ensemble" in keys:
+        members = sum(
+            stop - start for part in committed(cluster, job, "part") for start, stop in part["cells"]
+        )
+        return members / keys["ensemble"]["realisations"]
+    return max((item["t"] for item in committed(cluster, job, "checkpoint")), default=0) / keys["t"]
+
+
 FAULTS = ["file", "lost ledger", "cut ledger", "mount"]
 QUICK_CASES = [("paced_job", fault, 0) for fault in ("file", "cut ledger", "mount")]
 QUICK_CASES += [("paced_ensemble", "lost ledger", 0)]
@@ -216,12 +226,11 @@ ALL_CASES = [
 def test_one_fault_at_a_random_moment(cluster, request, name, fault, seed):
     keys, undisturbed = request.getfixturevalue(name)
     rng = np.random.default_rng([seed, FAULTS.index(fault)])
-    moment = rng.uniform(0.1, 0.5)
+    moment = rng.uniform(0.1, 0.4)
     cluster.crew(1)
     job = cluster.client.submit(keys)
-    worker, _ = cluster.computing(job)
-    until(lambda: committed(cluster, job, "snapshot") or committed(cluster, job, "part"))
-    until(lambda: job.status().progress > moment)
+    worker = psutil.Process(cluster.entry(cluster.holder(job))["pid"])
+    until(lambda: share_stored(cluster, job, keys) > moment)
     with frozen(worker):
         items = [item for kind in ("snapshot", "series", "part") for item in committed(cluster, job, kind)]
         intact = {folder_of(cluster, job, item): files_below(folder_of(cluster, job, item)) for item in items}

@@ -3,7 +3,7 @@
 import pytest
 
 import weylwalk as ww
-from faults import assert_same_result, committed
+from faults import assert_same_result, committed, part_checkpoints
 from processes import ONE_THREAD, Cluster, busy_seconds, kill_family, until
 from weylwalk_worker import evolve
 
@@ -23,22 +23,22 @@ def cluster(tmp_path_factory):
         yield started
 
 
-def part_checkpoints(cluster, job):
-    return list((cluster.store / "jobs" / job.id).glob("part_checkpoints/*/*/part.zarr"))
-
-
 @pytest.mark.parametrize("keys", [{}, {"ensemble": {"realisations": 10}}], ids=["a job", "an ensemble"])
 def test_an_urgent_job_does_not_wait_for_the_next_regular_checkpoint(cluster, keys):
     cluster.crew(1)
     slow = cluster.client.submit(RING | keys, t=10**12, priority=0)
     until(lambda: slow.status().state == "running")
     assert cluster.client.submit(ww.point(), t=3, priority=9).wait(60).state == "done"
-    assert part_checkpoints(cluster, slow) if keys else committed(cluster, slow, "checkpoint")
+    assert (
+        part_checkpoints(cluster.store / "jobs" / slow.id) if keys else committed(cluster, slow, "checkpoint")
+    )
     until(lambda: f"{slow.id} resumes" in cluster.log.read_text())
     slow.cancel()
     assert slow.wait(60).state == "cancelled"
     cluster.cli("gc", "--yes")
-    assert part_checkpoints(cluster, slow) if keys else committed(cluster, slow, "checkpoint")
+    assert (
+        part_checkpoints(cluster.store / "jobs" / slow.id) if keys else committed(cluster, slow, "checkpoint")
+    )
     slow.delete()
 
 
@@ -47,12 +47,12 @@ def test_long_members_survive_a_killed_worker(cluster):
     keys["t"] = round(2.5 * 10**5 / busy_seconds(lambda: evolve(keys, t=10**5)))
     cluster.crew(1)
     job = cluster.client.submit(keys)
-    until(lambda: part_checkpoints(cluster, job))
+    until(lambda: part_checkpoints(cluster.store / "jobs" / job.id))
     kill_family(cluster, cluster.holder(job))
     cluster.crew(1)
     assert_same_result(job.result(120), evolve(keys))
     assert f"{job.id} resumes part 0 from a checkpoint" in cluster.log.read_text()
-    until(lambda: not part_checkpoints(cluster, job))
+    until(lambda: not part_checkpoints(cluster.store / "jobs" / job.id))
 
 
 def test_jobs_wait_for_a_large_worker_that_has_left(processes):
