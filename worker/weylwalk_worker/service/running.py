@@ -76,7 +76,13 @@ class Run:
         attempt = Attempt(lease.store, lease, lease.reconcile(items) if lease.epoch > 1 else items)
         discard_outdated_work(attempt, self._spec, fields.get("package_version", __version__))
         fields["package_version"] = __version__
-        lease.note(plan=fields["plan"], package_version=__version__)
+        if "batch" in fields and "revision" not in fields:
+            # Nobody else is copying this entry, so each job of a sweep can spare a write to the ledger.
+            lease.renew(plan=fields["plan"], package_version=__version__)
+            lease.check_held()
+            lease.journal.write_entry(fields)
+        else:
+            lease.note(plan=fields["plan"], package_version=__version__)
         attempt.sweep()
         return fields, attempt
 
