@@ -128,7 +128,7 @@ def test_the_marker_of_this_run_decides_on_a_requeue(tmp_path, task, status, req
     (tmp_path / "out/.weylwalk").mkdir(parents=True)
     (tmp_path / "out/.weylwalk/paused").touch()
     stub(tmp_path / "srun", task)
-    stub(tmp_path / "scontrol", "touch requeued")
+    stub(tmp_path / "scontrol", '[ "$1" = requeue ] && touch requeued')
     environment = os.environ | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
     done = subprocess.run(
         ["bash", ROOT / "configs/ranks.sbatch", "job", "out"], cwd=tmp_path, env=environment

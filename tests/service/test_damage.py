@@ -105,10 +105,11 @@ def test_fetch_brings_what_is_intact_and_names_the_rest(cluster, tmp_path):
     assert batch.jobs[1].status().attempts == 1
 
 
-def test_a_job_goes_back_one_checkpoint_and_keeps_the_unreadable_one(cluster, paced_job, tmp_path):
+def test_a_job_goes_back_one_checkpoint_and_keeps_the_unreadable_one(cluster, paced_job, tmp_path, request):
     keys = paced_job[0] | {"t": 10**9, "snapshots": [], "observe_every": None}
     cluster.crew(1)
     job = cluster.client.submit(keys)
+    request.addfinalizer(lambda: job.delete(force=True))
     until(lambda: job.status().t_done > paced_job[0]["t"] and committed(cluster, job, "checkpoint"))
     job.cancel()
     job.wait(60)
@@ -122,6 +123,8 @@ def test_a_job_goes_back_one_checkpoint_and_keeps_the_unreadable_one(cluster, pa
     # With neither of them readable it starts afresh, and its early checkpoints replace no later one.
     job.cancel()
     job.wait(60)
+    if latest in committed(cluster, job, "checkpoint"):
+        shutil.move(tmp_path / "away", chunk)
     checkpoints = committed(cluster, job, "checkpoint")
     chunks = [a_chunk_of(folder_of(cluster, job, item)) for item in checkpoints]
     for n, chunk in enumerate(chunks):
@@ -134,7 +137,6 @@ def test_a_job_goes_back_one_checkpoint_and_keeps_the_unreadable_one(cluster, pa
     shutil.move(tmp_path / str(len(chunks) - 1), chunks[-1])
     job.retry()
     until(lambda: f"{job.id} resumes from t = {checkpoints[-1]['t']}" in cluster.log.read_text())
-    job.delete(force=True)
 
 
 def test_a_job_that_cannot_be_mended_fails_and_holds_up_no_other(cluster, tmp_path):
